@@ -1,0 +1,37 @@
+PYTHON ?= python3
+BIN := .venv/bin
+INSTALL := $(BIN)/python -m pip install --quiet --only-binary :all:
+
+.PHONY: demo test lint benchmark example dev
+
+demo: .venv/installed
+	$(BIN)/soblike demo -o output/demo
+
+test: dev
+	$(BIN)/pytest -n 2
+
+lint: dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+benchmark: dev
+	$(BIN)/python benchmarks/likelihood.py
+
+# Remakes the dataset behind `data_file: example`.
+example: .venv/installed
+	$(BIN)/soblike forecast -o output/example
+	gzip -9nc output/example/dataset.fits > soblike/data/example.fits.gz
+
+dev: .venv/installed-dev
+
+.venv/installed: pyproject.toml | $(BIN)/python
+	$(INSTALL) -e .
+	touch $@
+
+.venv/installed-dev: pyproject.toml | $(BIN)/python
+	$(INSTALL) -e ".[dev]"
+	touch $@ .venv/installed
+
+$(BIN)/python:
+	$(PYTHON) -m venv .venv

@@ -1,0 +1,7 @@
+"""``python -m soblike``."""
+
+import sys
+
+from soblike.cli import main
+
+sys.exit(main())

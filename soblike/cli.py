@@ -1,0 +1,112 @@
+"""The ``soblike`` command. Each subcommand imports what it needs, so that help is instant."""
+
+import argparse
+import logging
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from soblike import __version__
+from soblike.errors import InputError
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command line, and return its exit status."""
+    arguments = _parser().parse_args(argv)
+    _log_to_stderr()
+    try:
+        arguments.run(arguments)
+    except InputError as error:
+        print(f"soblike: error: {error}", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        print("soblike: interrupted.", file=sys.stderr)
+        return 130
+    return 0
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="soblike", description="CMB B-mode analysis with delensing."
+    )
+    parser.add_argument("--version", action="version", version=f"soblike {__version__}")
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+
+    def add(run: Any, output: str = "DIR") -> argparse.ArgumentParser:
+        name = run.__name__.strip("_")
+        command = commands.add_parser(name, help=run.__doc__, description=run.__doc__)
+        command.add_argument("-o", "--output", type=Path, required=True, metavar=output)
+        command.set_defaults(run=run)
+        return command
+
+    add(_forecast).add_argument("config", type=Path, nargs="?", help="default: the paper's set-up")
+    add(_convert, "FILE").add_argument("dataset", type=Path, help="a .dataset file")
+    add(_demo)
+    return parser
+
+
+def _log_to_stderr() -> None:
+    log = logging.getLogger("soblike")
+    handler = logging.StreamHandler()
+    # Cobaya names its components' loggers soblike.*, and announces each model it builds.
+    handler.addFilter(
+        lambda record: record.levelno > logging.INFO or "bblikelihood" not in record.name
+    )
+    log.handlers = [handler]
+    log.setLevel(logging.INFO)
+    log.propagate = False
+
+
+def _forecast(arguments: argparse.Namespace) -> None:
+    """Forecast σ(r): the model as data, with an analytic covariance."""
+    from soblike.pipeline.config import load_config
+    from soblike.pipeline.forecast import run_forecast
+
+    _print_summary(run_forecast(load_config(arguments.config), arguments.output))
+    print(f"Wrote dataset.fits and summary.json in {arguments.output}")
+
+
+def _convert(arguments: argparse.Namespace) -> None:
+    """Convert a CosmoMC CMBlikes dataset (BICEP/Keck) to SACC."""
+    from soblike.io.cosmomc import read_cmblikes
+    from soblike.io.sacc_writer import write_dataset
+
+    if arguments.output.resolve() == arguments.dataset.resolve():
+        raise InputError(f"{arguments.output}: that is the input. Give another name after -o.")
+    dataset = read_cmblikes(arguments.dataset)
+    write_dataset(dataset, arguments.output)
+    print(f"Wrote {arguments.output}")
+    print(f"  bands: {', '.join(dataset.fields)}")
+    print(f"  effective ℓ: {', '.join(f'{ell:.0f}' for ell in dataset.ells)}")
+    print(f"  the dataset is meant for statistic: {dataset.provenance['statistic']}")
+
+
+def _demo(arguments: argparse.Namespace) -> None:
+    """Sample the example dataset without and with delensing."""
+    from soblike.io.files import atomic_path, write_json
+    from soblike.pipeline.analysis import CASES, cobaya_info, sample, summarise
+    from soblike.pipeline.config import Config
+    from soblike.report.posteriors import triangle
+
+    folder, config = arguments.output, Config()
+    chains = {
+        case: sample(
+            cobaya_info("example", config, delensing=on), seed=0, output=folder / "chains" / case
+        )
+        for case, on in CASES.items()
+    }
+    summary: dict[str, Any] = {case: summarise(chain) for case, chain in chains.items()}
+    summary["residual_lensing"] = config.template.residual_lensing
+    write_json(folder / "summary.json", summary)
+    with atomic_path(folder / "triangle.png") as scratch:
+        triangle(chains).savefig(scratch, bbox_inches="tight")
+    _print_summary(summary)
+    print(f"Wrote summary.json, triangle.png and the chains in {folder}")
+
+
+def _print_summary(summary: dict[str, Any]) -> None:
+    for label, case in (("Without delensing", "no_delensing"), ("With delensing", "delensing")):
+        r, sigma = summary[case]["r"], summary[case]["sigma_r"]
+        print(f"{label + ':':<19}r = {r:+.5f}, σ(r) = {sigma:.5f}")
+    print(f"Residual lensing:  {summary['residual_lensing']:.3f}")

@@ -1,0 +1,28 @@
+"""The one exception that means "your input is wrong"."""
+
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from difflib import get_close_matches
+
+
+class InputError(ValueError):
+    """Bad input. The message names the file, the cause and the fix."""
+
+
+@contextmanager
+def blaming(source: object) -> Iterator[None]:
+    """Name ``source``, usually a file, in any InputError that does not name it yet."""
+    try:
+        yield
+    except InputError as error:
+        if str(error).startswith(f"{source}"):
+            raise
+        raise InputError(f"{source}: {error}") from None
+
+
+def suggestion(word: str, choices: Iterable[str]) -> str:
+    """A sentence that offers the nearest of ``choices``, or else all of them."""
+    choices = list(choices)
+    if nearest := get_close_matches(word, choices, n=1):
+        return f"Did you mean '{nearest[0]}'? The choices are {', '.join(choices)}."
+    return f"The choices are {', '.join(choices)}."

@@ -1,0 +1,38 @@
+# B-mode auto- and cross-spectra of any number of bands and a lensing template.
+# Needs the theories soblike.Foregrounds and one of soblike.FiducialCMB, camb or classy.
+
+# A SACC file, gzipped or not, or "example" for the one shipped. Required.
+data_file: null
+# gaussian, or hl (Hamimeche-Lewis), which needs noise and fiducial spectra.
+statistic: gaussian
+# false drops the template's spectra; null keeps them if the file has a template.
+delensing: null
+# The NuMap tracers to keep; null keeps all.
+bands: null
+# A bandpower is kept if lmin <= its effective multipole <= lmax.
+lmin: 30
+lmax: 300
+# Bands that get a parameter gain_<band>, with a prior of 1 +/- 0.01. A gain multiplies
+# the model once for each appearance of its band in a spectrum.
+gains: []
+
+# These four serve files in BBPower's layout; soblike's own file holds it all.
+# SACC files with the covariance, the noise spectra and the fiducial spectra.
+cov_file: null
+noise_file: null
+fiducial_file: null
+# Text: l, D_l of the template [, D_l of the fiducial lensing BB]. Without the third
+# column the template cannot follow the lensing amplitude.
+template_file: null
+
+type: CMB
+# Evaluations per second.
+speed: 4000
+# An error stops the run, instead of silently counting as zero likelihood.
+stop_at_error: true
+
+params:
+  # Multiplies the lensing BB, in the bands and in the template. It is not CAMB's Alens.
+  A_L:
+    value: 1
+    latex: A_\mathrm{L}

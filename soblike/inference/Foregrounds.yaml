@@ -1,0 +1,91 @@
+# Dust and synchrotron B-modes for soblike.BBLikelihood. The priors are those of
+# Hertig et al. 2024. Each component has D_l = A (l/80)^(alpha + curv ln(l/80)), in
+# uK_CMB^2 at 353 GHz (dust) or 23 GHz (synchrotron).
+
+# Model spatially varying spectral indices; adds B_dust, gamma_dust, B_sync, gamma_sync.
+moments: false
+# Both sums and both terms of the moment expansion stop here, inclusive.
+moments_lmax: 384
+# Let the slopes run with multipole; adds curv_dust and curv_sync.
+curvature: false
+
+# Evaluations per second.
+speed: 6000
+# An error stops the run, instead of silently counting as zero likelihood.
+stop_at_error: true
+
+params:
+  A_dust:
+    prior: {min: 20, max: 60}
+    ref: {dist: norm, loc: 44.6, scale: 1}
+    proposal: 1
+    latex: A_\mathrm{d}
+  alpha_dust:
+    prior: {min: -0.5, max: 0.5}
+    ref: {dist: norm, loc: -0.16, scale: 0.02}
+    proposal: 0.03
+    latex: \alpha_\mathrm{d}
+  beta_dust:
+    prior: {min: 1.3, max: 1.8}
+    ref: {dist: norm, loc: 1.54, scale: 0.005}
+    proposal: 0.005
+    latex: \beta_\mathrm{d}
+  # In kelvin.
+  T_dust:
+    value: 20
+    latex: T_\mathrm{d}
+  A_sync:
+    prior: {min: 0, max: 4}
+    ref: {dist: norm, loc: 1.07, scale: 0.05}
+    proposal: 0.07
+    latex: A_\mathrm{s}^\mathrm{sync}
+  alpha_sync:
+    prior: {min: -3, max: 0}
+    ref: {dist: norm, loc: -0.78, scale: 0.08}
+    proposal: 0.13
+    latex: \alpha_\mathrm{s}^\mathrm{sync}
+  beta_sync:
+    prior: {dist: norm, loc: -3, scale: 0.3}
+    ref: {dist: norm, loc: -3, scale: 0.05}
+    proposal: 0.05
+    latex: \beta_\mathrm{s}
+  # Correlation coefficient of dust and synchrotron.
+  epsilon_ds:
+    prior: {min: -1, max: 1}
+    ref: {dist: norm, loc: 0, scale: 0.02}
+    proposal: 0.03
+    latex: \epsilon_\mathrm{ds}
+
+  # With moments: each spectral index varies with C_l = 1e-6 B (l/80)^gamma.
+  B_dust:
+    prior: {min: 0, max: 10}
+    ref: {min: 0, max: 0.1}
+    proposal: 0.1
+    latex: B_\mathrm{d}
+  gamma_dust:
+    prior: {min: -6, max: -2}
+    ref: {min: -2.6, max: -2.2}
+    proposal: 0.2
+    latex: \gamma_\mathrm{d}
+  B_sync:
+    prior: {min: -5, max: 5}
+    ref: {dist: norm, loc: 0, scale: 0.5}
+    proposal: 1
+    latex: B_\mathrm{s}
+  gamma_sync:
+    prior: {min: -6, max: -2}
+    ref: {min: -3, max: -2.2}
+    proposal: 0.4
+    latex: \gamma_\mathrm{s}
+
+  # With curvature. These two priors are not from the paper.
+  curv_dust:
+    prior: {min: -0.5, max: 0.5}
+    ref: {dist: norm, loc: 0, scale: 0.02}
+    proposal: 0.02
+    latex: c_\mathrm{d}
+  curv_sync:
+    prior: {min: -1, max: 1}
+    ref: {dist: norm, loc: 0, scale: 0.1}
+    proposal: 0.1
+    latex: c_\mathrm{s}

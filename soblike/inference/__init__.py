@@ -1,0 +1,1 @@
+"""The Cobaya components, and fits from Python."""

@@ -1,0 +1,92 @@
+"""What the three Cobaya components share: option checks, errors, optional parameters."""
+
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from importlib.resources import files
+from logging import Logger
+from numbers import Real
+from os import PathLike
+from typing import Any
+
+from cobaya.log import LoggedError, exception_handler, is_debug
+from cobaya.mpi import OtherProcessError
+
+from soblike import __version__
+from soblike.errors import InputError
+
+
+@contextmanager
+def reported_by_cobaya(log: Logger) -> Iterator[None]:
+    """Turn an InputError into the kind that Cobaya prints without a traceback."""
+    try:
+        yield
+    except InputError as error:
+        _hide_tracebacks_of_logged_errors()
+        raise LoggedError(log, "%s", str(error)) from None
+
+
+def _hide_tracebacks_of_logged_errors() -> None:
+    """Cobaya 3.6 prints a traceback under errors that it has explained, against its intent."""
+
+    def handler(kind: Any, error: Any, traceback: Any) -> None:
+        if issubclass(kind, LoggedError | OtherProcessError) and not is_debug():
+            error.__suppress_context__, error.__cause__ = True, None
+            error.__traceback__ = traceback = None
+        exception_handler(kind, error, traceback)
+
+    if sys.excepthook is exception_handler:
+        sys.excepthook = handler
+
+
+def require(valid: bool, option: str, value: Any, expected: str) -> None:
+    """Refuse ``value`` for ``option`` unless it is ``valid``."""
+    if not valid:
+        raise InputError(f"{option} is {value!r}. Set it to {expected}.")
+
+
+def is_number(value: Any) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool)
+
+
+def is_path(value: Any) -> bool:
+    return isinstance(value, str | PathLike) and value != ""
+
+
+def name_list(option: str, value: Any) -> list[str]:
+    """Band names from a list or a single name; YAML reads a name such as 93 as a number."""
+    names = list(value) if isinstance(value, list | tuple) else [value]
+    valid = all(isinstance(name, str) or is_number(name) for name in names)
+    require(valid and len(set(names)) == len(names), option, value, "a list of distinct bands")
+    return [str(name) for name in names]
+
+
+def drop_unused_params(
+    defaults: dict[str, Any], options: dict[str, Any], switches: dict[str, tuple[str, ...]]
+) -> dict[str, Any]:
+    """``defaults`` without the parameters of each of the ``switches`` that is off."""
+    for switch, names in switches.items():
+        if not options.get(switch, defaults[switch]):
+            for name in names:
+                defaults["params"].pop(name, None)
+    return defaults
+
+
+class Component:
+    """Mixin that gives a Cobaya component soblike's version and references."""
+
+    @classmethod
+    def get_class_options(cls, input_options: Any = None) -> dict[str, Any]:
+        """None: options are in the YAML files. Cobaya calls this before it checks their names."""
+        _hide_tracebacks_of_logged_errors()
+        return {}
+
+    def validate_info(self, name: str, value: Any, annotations: dict[str, Any]) -> None:
+        """Left to ``initialize``: Cobaya's own check of booleans ends in a traceback."""
+
+    def get_version(self) -> str:
+        return __version__
+
+    @classmethod
+    def get_bibtex(cls) -> str:
+        return (files(__package__) / "soblike.bibtex").read_text(encoding="utf-8")

@@ -1,0 +1,102 @@
+"""CMB spectra of a fixed cosmology, linear in r, as a Cobaya theory."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from cobaya.theory import Theory
+
+from soblike.errors import InputError
+from soblike.inference.component import Component, is_path, reported_by_cobaya, require
+from soblike.io.tables import dl_factor, dl_to_cl, read_multipole_table
+from soblike.model.cmb import BB, cmb_spectra
+from soblike.model.seds import T_CMB
+
+# Squared units, relative to μK², under the names that Cobaya's Boltzmann codes use.
+_UNITS = {"muK2": 1.0, "FIRASmuK2": 1.0, "K2": 1e-12, "FIRASK2": 1e-12, "1": (1e6 * T_CMB) ** -2}
+
+
+class FiducialCMB(Component, Theory):
+    r"""
+    CMB $B$-mode spectra of a fixed cosmology, with the tensor-to-scalar ratio $r$ as a
+    linear parameter \cite{Hertig:2024}.
+    """
+
+    cosmology: dict[str, Any] | None
+    templates: list[str] | None
+
+    def initialize(self) -> None:
+        with reported_by_cobaya(self.log):
+            mapping = self.cosmology is None or isinstance(self.cosmology, Mapping)
+            require(mapping, "cosmology", self.cosmology, "a mapping of CAMB arguments, or null")
+            if self.templates is not None:
+                two_files = isinstance(self.templates, list | tuple) and len(self.templates) == 2
+                valid = two_files and all(map(is_path, self.templates))
+                require(valid, "templates", self.templates, "[table with r=0, table with r=1]")
+                require(not self.cosmology, "cosmology", self.cosmology, "null, or drop templates")
+        self._lmax = 2
+
+    def must_provide(self, **requirements: Any) -> None:
+        super().must_provide(**requirements)
+        for product in ("Cl", "unlensed_Cl"):
+            wanted = {name.lower(): lmax for name, lmax in requirements.get(product, {}).items()}
+            # BBLikelihood asks for pp only to raise a Boltzmann code's accuracy.
+            if others := sorted(set(wanted) - {"bb", "pp"}):
+                with reported_by_cobaya(self.log):
+                    raise InputError(
+                        f"a likelihood needs {', '.join(others)}, and FiducialCMB has only bb. "
+                        "Use camb or classy in its place."
+                    )
+            self._lmax = max(self._lmax, int(wanted.get("bb", 0)))
+
+    def initialize_with_provider(self, provider: Any) -> None:
+        super().initialize_with_provider(provider)
+        with reported_by_cobaya(self.log):
+            if self.templates is not None:
+                lensing, tensor = _read_templates(self.templates, self._lmax)
+            else:
+                spectra = cmb_spectra(self.cosmology, lmax=self._lmax)
+                lensing, tensor = spectra.lensed[BB], spectra.tensor[BB]
+        self._lensing, self._tensor = lensing[: self._lmax + 1], tensor[: self._lmax + 1]
+        self._ell = np.arange(self._lmax + 1)
+
+    def calculate(self, state: Any, want_derived: bool = True, **params: float) -> None:
+        state["r"] = params["r"]
+
+    def get_Cl(self, ell_factor: bool = False, units: str = "FIRASmuK2") -> dict[str, np.ndarray]:
+        """Lensing plus tensor BB, as Cobaya's ``camb`` returns it."""
+        total = self._lensing + self.current_state["r"] * self._tensor
+        return self._product(total, ell_factor, units)
+
+    def get_unlensed_Cl(
+        self, ell_factor: bool = False, units: str = "FIRASmuK2"
+    ) -> dict[str, np.ndarray]:
+        """Tensor BB, as Cobaya's ``camb`` returns it."""
+        return self._product(self.current_state["r"] * self._tensor, ell_factor, units)
+
+    def _product(self, bb: np.ndarray, ell_factor: bool, units: str) -> dict[str, np.ndarray]:
+        if ell_factor:
+            bb *= dl_factor(self._lmax)
+        if _UNITS[units] != 1:
+            bb *= _UNITS[units]
+        return {"ell": self._ell, "bb": bb}
+
+
+def _read_templates(paths: Sequence[str], lmax: int) -> tuple[np.ndarray, np.ndarray]:
+    """Lensing BB and tensor BB for r = 1, as C_ℓ."""
+    spectra = []
+    for path in paths:
+        table = read_multipole_table(path, columns="ℓ, TT, EE, BB, TE as D_ℓ", counts=range(4, 9))
+        if table.shape[1] <= lmax:
+            raise InputError(
+                f"{path}: it stops at ℓ = {table.shape[1] - 1}, but the bandpower windows "
+                f"reach ℓ = {lmax}. Give a longer table."
+            )
+        spectra.append(dl_to_cl(table[BB, : lmax + 1]))
+    lensing, tensor = spectra[0], spectra[1] - spectra[0]
+    if tensor.sum() <= 0 or lensing.sum() <= 0:
+        raise InputError(
+            f"{paths[0]} and {paths[1]}: the first must have lensing BB and the second more BB. "
+            "Set templates to [lensed with r=0, lensed with r=1]."
+        )
+    return lensing, tensor

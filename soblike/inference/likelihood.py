@@ -1,0 +1,196 @@
+"""The B-mode likelihood as a Cobaya component."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from cobaya.likelihood import Likelihood
+
+from soblike.errors import InputError, blaming, suggestion
+from soblike.inference.component import (
+    Component,
+    is_number,
+    is_path,
+    name_list,
+    reported_by_cobaya,
+    require,
+)
+from soblike.io.dataset import Dataset, pair_indices
+from soblike.io.files import PACKAGE_DATA
+from soblike.io.sacc_reader import Selection, read_dataset
+from soblike.model.cmb_signal import CMBBandpowers, cmb_response, template_counts
+from soblike.model.statistics import STATISTICS, Whitener
+
+EXAMPLE_FILE = PACKAGE_DATA / "example.fits.gz"
+# Asking a Boltzmann code for the lensing potential this far makes its lensing BB accurate.
+LENSING_LMAX = 2500
+_COMPANION_FILES = ("cov_file", "noise_file", "fiducial_file", "template_file")
+
+
+class BBLikelihood(Component, Likelihood):
+    r"""
+    Likelihood of multi-frequency CMB $B$-mode spectra with cross-spectral delensing
+    \cite{Hertig:2024}.
+    """
+
+    data_file: str | Path
+    statistic: str
+    delensing: bool | None
+    bands: list[str] | None
+    lmin: float
+    lmax: float
+    gains: list[str]
+    cov_file: str | None
+    noise_file: str | None
+    fiducial_file: str | None
+    template_file: str | None
+
+    @classmethod
+    def get_modified_defaults(cls, defaults: Any, input_options: Any = None) -> Any:
+        gains = (input_options or {}).get("gains") or []
+        for band in gains if isinstance(gains, list | tuple) else [gains]:
+            label = "".join(c if c.isalnum() else " " for c in str(band))
+            defaults["params"][f"gain_{band}"] = {
+                "prior": {"dist": "norm", "loc": 1.0, "scale": 0.01},
+                "ref": {"dist": "norm", "loc": 1.0, "scale": 0.003},
+                "proposal": 0.003,
+                "latex": rf"g_\mathrm{{{label}}}",
+            }
+        return defaults
+
+    def initialize(self) -> None:
+        with reported_by_cobaya(self.log):
+            self._check_options()
+            self.dataset = dataset = self._read()
+            with blaming(self.cov_file or self.data_file):
+                whiten = _whitener(dataset)
+            with blaming(self.data_file):
+                self._statistic = STATISTICS[self.statistic](dataset, whiten)
+                self._gain_fields = self._fields_with_gains()
+        response = cmb_response(len(dataset.bands), dataset.template_model, dataset.lmax)
+        self._cmb = CMBBandpowers(response, dataset.windows)
+        self._pair_fields = pair_indices(len(dataset.fields))
+        self.mpi_info(
+            "%d bandpowers: %s; ℓ = %g to %g; %s statistic.",
+            dataset.bandpowers.size,
+            ", ".join(dataset.fields),
+            *dataset.ells[[0, -1]],
+            self.statistic,
+        )
+
+    def get_requirements(self) -> dict[str, Any]:
+        dataset, lmax = self.dataset, self.dataset.lmax
+        request = {"bands": dataset.bands, "n_fields": len(dataset.fields), "lmax": lmax}
+        return {
+            "Cl": {"bb": lmax, "pp": LENSING_LMAX},
+            "unlensed_Cl": {"bb": lmax},
+            "bb_foregrounds": {self.get_name(): {**request, "windows": dataset.windows}},
+        }
+
+    def initialize_with_provider(self, provider: Any) -> None:
+        super().initialize_with_provider(provider)
+        template = self.dataset.template_model
+        if template is not None and template.lensing is None:
+            cosmology = provider.requirement_providers["Cl"].get_attr_list_with_helpers(
+                "input_params"
+            )
+            fixed = provider.model.parameterization.constant_params()
+            if varied := sorted({"A_L", *cosmology} - {"r", *fixed}):
+                self.mpi_warning(
+                    "%s has no lensing BB column, so the template is held fixed while %s "
+                    "varies. That gives a falsely tight lensing amplitude. Add the fiducial "
+                    "lensing BB as a third column.",
+                    self.template_file,
+                    ", ".join(varied),
+                )
+
+    def logp(self, _derived: Any = None, **params: float) -> float:
+        residuals = self._residuals(params)
+        return -np.inf if residuals is None else -0.5 * float(residuals.dot(residuals))
+
+    def current_residuals(self) -> np.ndarray | None:
+        """Whitened residuals at the point last evaluated; their squares sum to χ²."""
+        return self._residuals(self.current_state["params"])
+
+    def current_components(self) -> dict[str, np.ndarray]:
+        """Bandpowers of each component, shape (n_bins, n_pairs), at the point last evaluated."""
+        params, dataset = self.current_state["params"], self.dataset
+        tensor, lensing = self._cmb_bandpowers(params)
+        in_bands = template_counts(len(dataset.bands), len(dataset.fields)) == 0
+        components = {
+            "tensor": tensor,
+            "lensing": lensing * in_bands,
+            "template": lensing * ~in_bands,
+            **self.provider.get_bb_foregrounds(self.get_name()),
+        }
+        return {name: part * self._pair_gains(params) for name, part in components.items()}
+
+    def _residuals(self, params: Mapping[str, float]) -> np.ndarray | None:
+        model, lensing = self._cmb_bandpowers(params)
+        model += lensing
+        for component in self.provider.get_bb_foregrounds(self.get_name()).values():
+            model += component
+        if self._gain_fields:
+            model *= self._pair_gains(params)
+        return self._statistic(model)
+
+    def _cmb_bandpowers(self, params: Mapping[str, float]) -> tuple[np.ndarray, np.ndarray]:
+        """Tensor modes, and lensing with the template."""
+        n_ell = self.dataset.lmax + 1
+        tensor = self.provider.get_unlensed_Cl(units="FIRASmuK2")["bb"][:n_ell]
+        lensing = self.provider.get_Cl(units="FIRASmuK2")["bb"][:n_ell] - tensor
+        scaled = params["A_L"] * self._cmb.lensing(lensing)
+        return self._cmb.tensor(tensor), scaled + self._cmb.constant
+
+    def _pair_gains(self, params: Mapping[str, float]) -> np.ndarray:
+        gains = np.ones(len(self.dataset.fields))
+        for name, field in self._gain_fields.items():
+            gains[field] = params[name]
+        return gains[self._pair_fields[0]] * gains[self._pair_fields[1]]
+
+    def _check_options(self) -> None:
+        require(is_path(self.data_file), "data_file", self.data_file, "a SACC file, or example")
+        known = isinstance(self.statistic, str) and self.statistic in STATISTICS
+        require(known, "statistic", self.statistic, " or ".join(STATISTICS))
+        switch = self.delensing is None or isinstance(self.delensing, bool)
+        require(switch, "delensing", self.delensing, "true or false")
+        require(self.bands not in ([], ()), "bands", self.bands, "at least one band, or null")
+        for option in ("lmin", "lmax"):
+            require(is_number(value := getattr(self, option)), option, value, "a number")
+        for option in _COMPANION_FILES:
+            value = getattr(self, option)
+            require(value is None or is_path(value), option, value, "a file, or null")
+
+    def _read(self) -> Dataset:
+        bands = None if self.bands is None else name_list("bands", self.bands)
+        dataset = read_dataset(
+            EXAMPLE_FILE if self.data_file == "example" else self.data_file,
+            Selection(bands, self.delensing, self.lmin, self.lmax),
+            **{option: getattr(self, option) for option in _COMPANION_FILES},
+        )
+        if dataset.template and dataset.template_model is None:
+            raise InputError(
+                f"{self.data_file}: it has a lensing template, '{dataset.template}', but no "
+                "model of its spectrum. Give template_file, or set delensing: false."
+            )
+        return dataset
+
+    def _fields_with_gains(self) -> dict[str, int]:
+        bands = [band.name for band in self.dataset.bands]
+        names = name_list("gains", self.gains or [])
+        for name in names:
+            if name not in bands:
+                raise InputError(
+                    f"gains names '{name}', not a band in use. {suggestion(name, bands)}"
+                )
+        return {f"gain_{name}": bands.index(name) for name in names}
+
+
+def _whitener(dataset: Dataset) -> Whitener:
+    if dataset.covariance is None:
+        raise InputError(
+            "it holds no covariance. Give cov_file, or use the dataset.fits that "
+            "`soblike preprocess` writes after its covariance stage."
+        )
+    return Whitener(dataset.covariance)

@@ -1,0 +1,1 @@
+"""The dataset type and every file format."""

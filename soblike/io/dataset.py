@@ -1,0 +1,151 @@
+"""The dataset: B-mode bandpowers with everything that a likelihood needs."""
+
+from dataclasses import dataclass, field
+from typing import Any, Self
+
+import numpy as np
+
+from soblike.errors import InputError
+
+FREQUENCY_RANGE_GHZ = (0.1, 1e5)
+
+
+@dataclass(frozen=True, eq=False)
+class Band:
+    """A frequency band: transmission at ascending frequencies in GHz, shape (n,)."""
+
+    name: str
+    frequencies: np.ndarray
+    transmission: np.ndarray
+
+    @classmethod
+    def from_samples(cls, name: str, frequencies: Any, transmission: Any) -> Self:
+        """A checked band from samples in any order."""
+        nu, response = (np.array(v, dtype=float, ndmin=1) for v in (frequencies, transmission))
+        order = np.argsort(nu)
+        band = cls(name, nu[order], response[order])
+        if problem := band._problem():
+            raise InputError(f"the bandpass of {name} {problem}")
+        return band
+
+    @classmethod
+    def delta(cls, name: str, frequency: float) -> Self:
+        """A band that sees one frequency, in GHz."""
+        return cls.from_samples(name, frequency, 1.0)
+
+    @property
+    def measure(self) -> np.ndarray:
+        """b·ν²·Δν, the weight of each frequency for an SED in Rayleigh-Jeans units."""
+        width = np.gradient(self.frequencies) if self.frequencies.size > 1 else 1.0
+        return self.transmission * self.frequencies**2 * width
+
+    def _problem(self) -> str | None:
+        nu, (lowest, highest) = self.frequencies, FREQUENCY_RANGE_GHZ
+        if not nu.size or not np.isfinite([nu, self.transmission]).all():
+            return "is empty or holds NaN. Give finite frequencies and transmissions."
+        if nu[0] < lowest or nu[-1] > highest:
+            return f"runs from {nu[0]:g} to {nu[-1]:g}. Give frequencies, in GHz, first."
+        if (repeated := nu[1:][np.diff(nu) == 0]).size:
+            return f"lists {repeated[0]:g} GHz twice. Keep one row for each frequency."
+        if self.measure.sum() <= 0:
+            return "transmits nothing. Give a linear transmission, not decibels."
+        return None
+
+
+@dataclass(frozen=True, eq=False)
+class TemplateModel:
+    """Fiducial spectra of the lensing template: C_ℓ in μK² from ℓ = 0, shape (n_ell,).
+
+    ``cross`` is band × template and ``auto`` is template × template, on a sky whose lensing
+    BB is ``lensing``. ``share`` is the fraction of ``auto`` that scales with the lensing
+    power. Without ``lensing`` and ``share`` the template cannot follow the lensing amplitude.
+    """
+
+    cross: np.ndarray
+    auto: np.ndarray
+    lensing: np.ndarray | None = None
+    share: np.ndarray | None = None
+
+    @classmethod
+    def ideal(cls, spectrum: np.ndarray, lensing: np.ndarray) -> Self:
+        """A Wiener-filtered template: auto equals cross, and the share is its lower bound."""
+        return cls(spectrum, spectrum, lensing, safe_ratio(spectrum, lensing))
+
+
+@dataclass(frozen=True, eq=False)
+class Dataset:
+    """All BB auto- and cross-spectra of some bands and, optionally, a lensing template.
+
+    Attributes
+    ----------
+    bands, template
+        The fields: the bands, then the template if it has a name.
+    ells
+        Effective multipoles, ascending, shape (n_bins,).
+    bandpowers, noise, fiducial
+        Shape (n_bins, n_pairs), pairs ordered as in `pair_indices`. Neither ``bandpowers``
+        nor ``fiducial`` includes the noise.
+    windows
+        Shape (n_pairs, n_bins, n_ell). They act on C_ℓ in μK², from ℓ = 0.
+    covariance
+        Of ``bandpowers.ravel()``.
+    """
+
+    bands: tuple[Band, ...]
+    template: str | None
+    ells: np.ndarray
+    bandpowers: np.ndarray
+    windows: np.ndarray
+    covariance: np.ndarray | None = None
+    noise: np.ndarray | None = None
+    fiducial: np.ndarray | None = None
+    template_model: TemplateModel | None = None
+    provenance: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def fields(self) -> list[str]:
+        """Names of the bands, then of the template."""
+        return [band.name for band in self.bands] + ([self.template] if self.template else [])
+
+    @property
+    def pairs(self) -> list[tuple[str, str]]:
+        """Names of the two fields of each spectrum."""
+        return name_pairs(self.fields)
+
+    @property
+    def lmax(self) -> int:
+        """The last multipole of the windows."""
+        return self.windows.shape[-1] - 1
+
+
+def pair_indices(n_fields: int) -> tuple[np.ndarray, np.ndarray]:
+    """The two fields of each spectrum, in the order 00, 01, …, 11, 12, …"""
+    first, second = np.triu_indices(n_fields)
+    return first, second
+
+
+def name_pairs(names: list[str]) -> list[tuple[str, str]]:
+    """`pair_indices`, by name."""
+    return [(names[i], names[j]) for i, j in zip(*pair_indices(len(names)), strict=True)]
+
+
+def pair_lookup(n_pairs: int) -> np.ndarray:
+    """The pair of fields (i, j), shape (n_fields, n_fields): ``x[..., lookup]`` is a matrix."""
+    n_fields = int(np.sqrt(2 * n_pairs))
+    first, second = pair_indices(n_fields)
+    lookup = np.empty((n_fields, n_fields), dtype=int)
+    lookup[first, second] = lookup[second, first] = np.arange(n_pairs)
+    return lookup
+
+
+def safe_ratio(numerator: Any, denominator: Any) -> np.ndarray:
+    """The ratio, and zero where the denominator is zero."""
+    numerator, denominator = np.broadcast_arrays(numerator, denominator)
+    return np.divide(numerator, denominator, out=np.zeros(numerator.shape), where=denominator != 0)
+
+
+def to_lmax(spectra: np.ndarray, lmax: int) -> np.ndarray:
+    """Spectra cut, or padded with zeros, along the last axis to end at ``lmax``."""
+    resized = np.zeros((*spectra.shape[:-1], lmax + 1))
+    resized[..., : spectra.shape[-1]] = spectra[..., : lmax + 1]
+    return resized

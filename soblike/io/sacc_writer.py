@@ -1,0 +1,79 @@
+"""soblike's self-contained SACC file; docs/formats.md describes it."""
+
+import gzip
+import json
+import warnings
+from pathlib import Path
+
+import numpy as np
+import sacc
+
+from soblike import __version__
+from soblike.io.dataset import Dataset
+from soblike.io.files import atomic_path
+
+FORMAT_VERSION = 1
+FORMAT_KEY = "soblike_format"
+PROVENANCE_KEY = "soblike_provenance"
+TEMPLATE_COLUMNS = {
+    "cross": "cl_cross",
+    "auto": "cl_auto",
+    "lensing": "cl_lensing",
+    "share": "lensing_share",
+}
+
+
+def write_dataset(dataset: Dataset, path: Path) -> None:
+    """Write ``dataset`` atomically, gzipped if ``path`` ends in ``.gz``."""
+    file = sacc.Sacc()
+    file.metadata[FORMAT_KEY] = FORMAT_VERSION
+    # JSON escapes whatever FITS cannot hold.
+    file.metadata[PROVENANCE_KEY] = json.dumps({"soblike": __version__, **dataset.provenance})
+    _add_tracers(file, dataset)
+    _add_spectra(file, dataset)
+    if dataset.covariance is not None:
+        by_pair = np.arange(dataset.bandpowers.size).reshape(dataset.bandpowers.shape).T.ravel()
+        file.add_covariance(dataset.covariance[np.ix_(by_pair, by_pair)])
+    with atomic_path(path) as scratch, warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        file.save_fits(str(scratch), overwrite=True)
+        _compress_if_named_so(scratch)
+
+
+def _compress_if_named_so(path: Path) -> None:
+    if path.suffix == ".gz" and not (content := path.read_bytes()).startswith(b"\x1f\x8b"):
+        path.write_bytes(gzip.compress(content, mtime=0))
+
+
+def _add_tracers(file: sacc.Sacc, dataset: Dataset) -> None:
+    ell = np.arange(dataset.lmax + 1)
+    # The beams are already in the windows.
+    common = {
+        "quantity": "cmb_polarization",
+        "spin": 2,
+        "ell": ell,
+        "beam": np.ones(len(ell)),
+        "map_unit": "uK_CMB",
+    }
+    for band in dataset.bands:
+        file.add_tracer(
+            "NuMap", band.name, nu=band.frequencies, bandpass=band.transmission, **common
+        )
+    if dataset.template:
+        model = vars(dataset.template_model) if dataset.template_model else {}
+        columns = {TEMPLATE_COLUMNS[k]: v for k, v in model.items() if v is not None}
+        file.add_tracer("Map", dataset.template, beam_extra=columns, **common)
+
+
+def _add_spectra(file: sacc.Sacc, dataset: Dataset) -> None:
+    extras = {"noise": dataset.noise, "fiducial": dataset.fiducial}
+    stored: dict[bytes, sacc.BandpowerWindow] = {}
+    for p, (pair, weights) in enumerate(zip(dataset.pairs, dataset.windows, strict=True)):
+        window = sacc.BandpowerWindow(np.arange(dataset.lmax + 1), weights.T)
+        window = stored.setdefault(weights.tobytes(), window)
+        for b, ell in enumerate(dataset.ells):
+            tags = {tag: float(v[b, p]) for tag, v in extras.items() if v is not None}
+            value = float(dataset.bandpowers[b, p])
+            file.add_data_point(
+                "cl_bb", pair, value, ell=float(ell), window=window, window_ind=b, **tags
+            )

@@ -1,0 +1,1 @@
+"""Theory spectra and the statistics that compare them with data."""

@@ -1,0 +1,105 @@
+"""CMB spectra: the shipped Planck 2018 set, a CAMB run, or a user's tables."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+
+from soblike.errors import InputError
+from soblike.io.files import PACKAGE_DATA
+from soblike.io.tables import dl_to_cl
+
+TT, EE, BB, TE = range(4)
+
+# Planck 2018 best fit to TT,TE,EE+lowE+lensing (arXiv:1807.06209, table 1).
+PLANCK_2018 = {
+    "H0": 67.32,
+    "ombh2": 0.022383,
+    "omch2": 0.12011,
+    "tau": 0.0543,
+    "As": 2.1005e-9,
+    "ns": 0.96605,
+    "mnu": 0.06,
+}
+PLANCK_2018_TABLE: Path = PACKAGE_DATA / "planck2018.txt.gz"
+
+
+@dataclass(frozen=True, eq=False)
+class CMBSpectra:
+    """C_ℓ from ℓ = 0.
+
+    ``unlensed`` and ``lensed`` (scalar modes) and ``tensor`` (r = 1) are TT, EE, BB, TE in
+    μK², shape (4, n_ell). ``kappa`` is the lensing convergence, shape (n_ell,).
+    """
+
+    unlensed: np.ndarray
+    lensed: np.ndarray
+    tensor: np.ndarray
+    kappa: np.ndarray
+
+    @classmethod
+    def from_rows(cls, rows: np.ndarray) -> Self:
+        """From the attributes stacked in order, shape (13, n_ell)."""
+        return cls(rows[:4], rows[4:8], rows[8:12], rows[12])
+
+    @property
+    def rows(self) -> np.ndarray:
+        """The inverse of `from_rows`."""
+        return np.vstack([self.unlensed, self.lensed, self.tensor, self.kappa])
+
+    @property
+    def lmax(self) -> int:
+        return len(self.kappa) - 1
+
+
+@cache
+def planck_2018() -> CMBSpectra:
+    """The shipped spectra, made by ``scripts/make_cmb_table.py``."""
+    return CMBSpectra.from_rows(dl_to_cl(np.loadtxt(PLANCK_2018_TABLE)[:, 1:].T))
+
+
+def camb_parameters(cosmology: Mapping[str, Any], **settings: Any) -> Any:
+    """CAMB's parameters for Planck 2018 with ``cosmology`` in place of its values."""
+    import camb
+
+    if "r" in cosmology:
+        raise InputError("cosmology: remove r, which is a parameter of its own.")
+    defaults = dict(PLANCK_2018)
+    if {"cosmomc_theta", "thetastar"} & set(cosmology):
+        del defaults["H0"]
+    try:
+        return camb.set_params(**{**defaults, **settings, **cosmology})
+    except (camb.CAMBError, ValueError, TypeError) as error:
+        raise InputError(
+            f"cosmology: CAMB refused it ({error}). Give arguments of camb.set_params."
+        ) from None
+
+
+def run_camb(cosmology: Mapping[str, Any], *, lmax: int) -> CMBSpectra:
+    """Spectra up to ``lmax``, with tensors of n_t = 0 unless ``cosmology`` sets it."""
+    import camb
+
+    # Lensing BB at any ℓ draws on E and κ out to a few thousand.
+    settings = {"lmax": max(lmax, 4000), "lens_potential_accuracy": 4, "r": 1.0, "nt": 0.0}
+    parameters = camb_parameters(cosmology, **settings)
+    parameters.WantTensors = True
+    parameters.max_l_tensor, parameters.max_eta_k_tensor = 1500, 6000
+    try:
+        results = camb.get_results(parameters)
+    except camb.CAMBError as error:
+        raise InputError(f"cosmology: CAMB failed ({error}). Check the values.") from None
+    powers = results.get_cmb_power_spectra(lmax=lmax, CMB_unit="muK", raw_cl=True)
+    ell = np.arange(lmax + 1.0)
+    kappa = powers["lens_potential"][:, 0] * (ell * (ell + 1) / 2) ** 2
+    unlensed, lensed, tensor = (powers[k].T for k in ("unlensed_scalar", "lensed_scalar", "tensor"))
+    return CMBSpectra(unlensed, lensed, tensor, kappa)
+
+
+def cmb_spectra(cosmology: Mapping[str, Any] | None, *, lmax: int) -> CMBSpectra:
+    """The shipped spectra if they serve, and otherwise a CAMB run; at least up to ``lmax``."""
+    if not cosmology and lmax <= planck_2018().lmax:
+        return planck_2018()
+    return run_camb(cosmology or {}, lmax=lmax)

@@ -1,0 +1,134 @@
+"""BB spectra of dust and synchrotron between frequency bands."""
+
+from collections.abc import Mapping, Sequence
+from math import sqrt
+from typing import Any
+
+import numpy as np
+
+from soblike.io.dataset import Band, pair_indices, to_lmax
+from soblike.io.tables import dl_to_cl
+from soblike.model.interpolation import TiledChebyshev
+from soblike.model.legendre import SpectrumConvolution
+from soblike.model.seds import BandResponses
+from soblike.model.windows import apply_windows
+
+PIVOT_ELL = 80.0
+MOMENT_UNIT = 1e-6
+
+# The fits of Hertig et al. 2024 to PySM's d0s0 sky.
+FIDUCIAL_FOREGROUNDS = {
+    "A_dust": 44.6,
+    "alpha_dust": -0.16,
+    "beta_dust": 1.54,
+    "T_dust": 20.0,
+    "A_sync": 1.07,
+    "alpha_sync": -0.78,
+    "beta_sync": -3.0,
+    "epsilon_ds": 0.0,
+}
+
+
+def power_law(slope: Any, lmax: int, curvature: float = 0.0) -> np.ndarray:
+    """(ℓ/80)^(slope + curvature·ln(ℓ/80)), zero below ℓ = 2; shape (*slope.shape, lmax + 1)."""
+    log_ell = np.log(np.arange(2, lmax + 1) / PIVOT_ELL)
+    values = np.zeros((*np.shape(slope), lmax + 1))
+    values[..., 2:] = np.exp(np.multiply.outer(slope, log_ell) + curvature * log_ell**2)
+    return values
+
+
+def amplitude_spectrum(alpha: Any, lmax: int, curvature: float = 0.0) -> np.ndarray:
+    """C_ℓ of a component whose D_ℓ is `power_law`."""
+    return dl_to_cl(power_law(alpha, lmax, curvature))
+
+
+def index_spectrum(gamma: Any, lmax: int) -> np.ndarray:
+    """C_ℓ of a spectral index's variations, for B = 1."""
+    return MOMENT_UNIT * power_law(gamma, lmax)
+
+
+class _Shapes:
+    """The ℓ-dependent factors of the model, through the windows, for unit amplitudes.
+
+    Without curvature they depend on one or two slopes, and come from tables.
+    """
+
+    def __init__(self, lmax: int, windows: np.ndarray | None, moments_lmax: int | None) -> None:
+        self._lmax, self._windows = lmax, windows
+        self._tables: dict[str, TiledChebyshev] = {}
+        if moments_lmax is not None:
+            self._moments_lmax, self._convolve = moments_lmax, SpectrumConvolution(moments_lmax)
+            self.index_variance = TiledChebyshev(
+                lambda gamma: index_spectrum(gamma, moments_lmax) @ self._convolve.modes[:, None]
+            )
+
+    def __call__(self, kind: str, curvature: float, *slopes: float) -> np.ndarray:
+        """One of the kinds 'whole', 'truncated' and 'convolved'."""
+        if curvature:
+            return self._exact(kind, curvature, *np.array(slopes)[:, None])[0]
+        if kind not in self._tables:
+            self._tables[kind] = TiledChebyshev(lambda *nodes: self._exact(kind, 0.0, *nodes))
+        return self._tables[kind](*slopes)
+
+    def _exact(self, kind: str, curvature: float, alpha: np.ndarray, gamma: Any = None) -> Any:
+        lmax = self._lmax if kind == "whole" else self._moments_lmax
+        spectra = amplitude_spectrum(alpha, lmax, curvature)
+        if kind == "convolved":
+            spectra = self._convolve(spectra, index_spectrum(gamma, lmax))
+        return apply_windows(self._windows, to_lmax(spectra, self._lmax))
+
+
+class ForegroundModel:
+    """Dust, synchrotron and their correlation, for all pairs of ``n_fields`` fields.
+
+    The first fields are ``bands``; any others see no foregrounds. Results are bandpowers,
+    shape (n_bins, n_pairs), or without ``windows`` C_ℓ in μK²_CMB, shape (lmax + 1, n_pairs).
+    With ``moments_lmax``, the second-order moment expansion is added.
+    """
+
+    def __init__(
+        self,
+        bands: Sequence[Band],
+        *,
+        n_fields: int,
+        lmax: int,
+        windows: np.ndarray | None = None,
+        moments_lmax: int | None = None,
+    ) -> None:
+        self._has_moments = moments_lmax is not None
+        self._responses = BandResponses(bands, order=2 * self._has_moments)
+        self._shapes = _Shapes(lmax, windows, moments_lmax)
+        first, second = pair_indices(n_fields)
+        # Takes the responses of the bands to those of both fields of every pair.
+        self._to_pairs = np.eye(len(bands), n_fields)[:, np.concatenate([first, second])]
+
+    def __call__(self, p: Mapping[str, float]) -> dict[str, np.ndarray]:
+        """Each component, for parameters named as in `soblike.Foregrounds`."""
+        dust = self._in_pairs(self._responses.dust(p["beta_dust"], p["T_dust"]), p["A_dust"])
+        sync = self._in_pairs(self._responses.sync(p["beta_sync"]), p["A_sync"])
+        components = self._component("dust", dust, p) | self._component("sync", sync, p)
+        curvature = (p.get("curv_dust", 0.0) + p.get("curv_sync", 0.0)) / 2
+        shape = self._shapes("whole", curvature, (p["alpha_dust"] + p["alpha_sync"]) / 2)
+        mixed = dust[0, 0] * sync[0, 1] + sync[0, 0] * dust[0, 1]
+        components["dust_sync"] = p["epsilon_ds"] * mixed * shape
+        return components
+
+    def _in_pairs(self, responses: np.ndarray, amplitude: float) -> np.ndarray:
+        """Shape (n_derivatives, 2, n_pairs), scaled by the square root of the amplitude."""
+        in_pairs = responses.dot(self._to_pairs) * sqrt(abs(amplitude))
+        return in_pairs.reshape(len(responses), 2, -1)
+
+    def _component(self, name: str, sed: np.ndarray, p: Mapping[str, float]) -> dict[str, Any]:
+        alpha, curvature = p[f"alpha_{name}"], p.get(f"curv_{name}", 0.0)
+        # products[i, j]: the i-th derivative in one band times the j-th in the other.
+        products = sed[:, None, 0] * sed[:, 1]
+        if p[f"A_{name}"] < 0:
+            products = -products
+        terms = {name: products[0, 0] * self._shapes("whole", curvature, alpha)}
+        if self._has_moments:
+            strength, gamma = p[f"B_{name}"], p[f"gamma_{name}"]
+            variance = strength * float(self._shapes.index_variance(gamma)[0])
+            first = strength * products[1, 1] * self._shapes("convolved", curvature, alpha, gamma)
+            second = variance / 2 * (products[0, 2] + products[2, 0])
+            terms[f"{name}_moments"] = first + second * self._shapes("truncated", curvature, alpha)
+        return terms

@@ -1,0 +1,112 @@
+"""The Gaussian and Hamimeche-Lewis statistics, as residuals whose squares sum to χ²."""
+
+import numpy as np
+from scipy.linalg import LinAlgError, cholesky_banded
+from scipy.linalg.blas import dtbsv
+
+from soblike.errors import InputError
+from soblike.io.dataset import Dataset, pair_indices, pair_lookup
+
+# Text formats round a covariance, so its two halves may differ in the last digits.
+_ASYMMETRY_TOLERANCE = 1e-4
+# A point whose variance given the others is below this share of its own is a rounding error.
+_SINGULAR_BELOW = 1e-14
+
+
+class Whitener:
+    """Solves with the Cholesky factor of a covariance, skipping its empty outer diagonals."""
+
+    def __init__(self, covariance: np.ndarray) -> None:
+        correlation, self._sigma = _correlation(covariance)
+        n = len(correlation)
+        self._width = int((np.arange(n) - (correlation != 0).argmax(axis=1)).max())
+        diagonals = [np.pad(correlation.diagonal(-k), (0, k)) for k in range(self._width + 1)]
+        try:
+            self._factor = np.asfortranarray(cholesky_banded(diagonals, lower=True))
+        except LinAlgError:
+            self._factor = np.zeros((1, n))
+        if self._factor[0].min() ** 2 < _SINGULAR_BELOW:
+            raise InputError(
+                "the covariance is not positive definite. Estimate it from more simulations, "
+                "keep fewer off-diagonal terms, or use fewer bands."
+            )
+
+    def __call__(self, residual: np.ndarray) -> np.ndarray:
+        """Uncorrelated residuals of unit variance, shape (n,), from any shape of size n."""
+        scaled = residual.ravel() / self._sigma
+        return dtbsv(self._width, self._factor, scaled, lower=1, overwrite_x=1)
+
+
+def _correlation(covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Deconvolved beams spread variances over many decades, so work with correlations."""
+    if not np.isfinite(covariance).all():
+        raise InputError("the covariance holds NaN or infinity. Recompute it.")
+    if (covariance.diagonal() <= 0).any():
+        raise InputError(
+            "the covariance is not positive definite: a variance is zero or negative. "
+            "Recompute it, or leave those points out with bands, lmin or lmax."
+        )
+    sigma = np.sqrt(covariance.diagonal())
+    correlation = covariance / sigma / sigma[:, None]
+    if np.abs(correlation - correlation.T).max() > _ASYMMETRY_TOLERANCE:
+        raise InputError("the covariance is not symmetric. Store both of its triangles.")
+    return (correlation + correlation.T) / 2, sigma
+
+
+class GaussianStatistic:
+    """Gaussian bandpowers with a fixed covariance."""
+
+    def __init__(self, dataset: Dataset, whiten: Whitener) -> None:
+        self._data, self._whiten = dataset.bandpowers, whiten
+
+    def __call__(self, model: np.ndarray) -> np.ndarray | None:
+        """Whitened residuals for model bandpowers of shape (n_bins, n_pairs)."""
+        return self._whiten(self._data - model)
+
+
+class HamimecheLewisStatistic:
+    """The likelihood approximation of Hamimeche & Lewis 2008."""
+
+    def __init__(self, dataset: Dataset, whiten: Whitener) -> None:
+        if dataset.noise is None or dataset.fiducial is None:
+            missing = "noise" if dataset.noise is None else "fiducial"
+            raise InputError(
+                f"statistic: hl needs {missing} spectra, and there are none. "
+                f"Give {missing}_file, or use statistic: gaussian."
+            )
+        self._noise, self._whiten = dataset.noise, whiten
+        self._lookup = pair_lookup(len(dataset.pairs))
+        self._upper = np.ravel_multi_index(pair_indices(len(self._lookup)), self._lookup.shape)
+        self._data = self._positive_definite(dataset.bandpowers, "measured", dataset.ells)
+        fiducial = self._positive_definite(dataset.fiducial, "fiducial", dataset.ells)
+        values, vectors = np.linalg.eigh(fiducial)
+        self._root_fiducial = (vectors * np.sqrt(values)[:, None]) @ vectors.mT
+
+    def __call__(self, model: np.ndarray) -> np.ndarray | None:
+        """Whitened residuals, or None where model plus noise is not positive definite."""
+        values, vectors = np.linalg.eigh((model + self._noise).take(self._lookup, axis=1))
+        if values.min() <= 0:
+            return None
+        # The ratio C^(-1/2) Ĉ C^(-1/2), in the eigenbasis of C.
+        scaled = vectors / np.sqrt(values)[:, None]
+        ratios, rotation = np.linalg.eigh(scaled.mT @ self._data @ scaled)
+        if ratios.min() <= 0:
+            return None
+        excess = ratios - 1
+        g = np.copysign(np.sqrt(2 * np.abs(excess - np.log(ratios))), excess)
+        basis = self._root_fiducial @ vectors @ rotation
+        transformed = (basis * g[:, None]) @ basis.mT
+        return self._whiten(transformed.reshape(len(model), -1).take(self._upper, axis=1))
+
+    def _positive_definite(self, spectra: np.ndarray, label: str, ells: np.ndarray) -> np.ndarray:
+        matrices = (spectra + self._noise)[:, self._lookup]
+        if (bad := np.linalg.eigvalsh(matrices)[:, 0] <= 0).any():
+            raise InputError(
+                f"the {label} spectra plus noise are not positive definite at "
+                f"ℓ = {ells[bad][0]:g}, as statistic: hl needs. Check the noise, leave that "
+                "bin out, or use statistic: gaussian."
+            )
+        return matrices
+
+
+STATISTICS = {"gaussian": GaussianStatistic, "hl": HamimecheLewisStatistic}

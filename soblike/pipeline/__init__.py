@@ -1,0 +1,1 @@
+"""Configuration, stages, checkpoints and MPI."""

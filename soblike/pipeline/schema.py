@@ -1,0 +1,86 @@
+"""The machinery under the configuration: strict sections, paths, and readable errors."""
+
+from pathlib import Path
+from typing import Annotated, Any, TypeVar
+
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    ValidationError,
+    ValidationInfo,
+    model_validator,
+)
+
+from soblike.errors import InputError, suggestion
+from soblike.io.files import existing_file
+
+
+class Section(BaseModel):
+    """A part of the configuration. It refuses unknown names and reads null as the default."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _known_names_only(cls, given: Any) -> Any:
+        if not isinstance(given, dict):
+            return given
+        for name, value in given.items():
+            if name not in cls.model_fields:
+                hint = suggestion(str(name), cls.model_fields)
+                raise InputError(f"'{name}' is not a setting. {hint}")
+            if isinstance(value, bool) and "bool" not in str(cls.model_fields[name].annotation):
+                raise InputError(f"{name} is not a switch. Give it a value, not {value}.")
+        return {name: value for name, value in given.items() if value is not None}
+
+
+def _resolve(value: Any, info: ValidationInfo) -> Path:
+    if not isinstance(value, str | Path):
+        raise InputError(f"{value!r} is not a path. Give the path of a file.")
+    folder = (info.context or {}).get("folder", Path())
+    return existing_file(folder / Path(value).expanduser()).absolute()
+
+
+File = Annotated[Path, BeforeValidator(_resolve)]
+
+
+def word_or_file(*words: str) -> BeforeValidator:
+    """Validates a setting that is one of ``words`` or else a file."""
+
+    def validate(value: Any, info: ValidationInfo) -> str | Path:
+        if isinstance(value, str) and value in words:
+            return value
+        try:
+            return _resolve(value, info)
+        except InputError as error:
+            raise InputError(f"{error} Or give a word. {suggestion(str(value), words)}") from None
+
+    return BeforeValidator(validate)
+
+
+def number_or_file(value: Any, info: ValidationInfo) -> Any:
+    """Validates a setting that is a number or else a file."""
+    return value if isinstance(value, int | float) else _resolve(value, info)
+
+
+S = TypeVar("S", bound=Section)
+
+
+def validated(schema: type[S], settings: dict[str, Any], *, folder: Path) -> S:
+    """``settings`` checked against ``schema``, with paths taken relative to ``folder``."""
+    try:
+        return schema.model_validate(settings, context={"folder": folder})
+    except ValidationError as error:
+        raise InputError("\n  ".join(map(_describe, error.errors()))) from None
+
+
+def _describe(error: Any) -> str:
+    place = ".".join(str(part) for part in error["loc"] if not str(part).endswith("]"))
+    if error["type"] == "value_error":
+        return f"{place}: {error['ctx']['error']}".removeprefix(": ")
+    if error["type"] == "missing":
+        return f"{place} is missing. Add it."
+    if error["type"] in ("model_type", "dict_type"):
+        return f"{place} is {error['input']!r}. Give it settings, as 'name: value'."
+    return f"{place} is {error['input']!r}. {error['msg'].replace('Input should', 'It should')}."

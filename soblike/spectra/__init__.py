@@ -1,0 +1,1 @@
+"""Pure-B bandpowers, their windows and their covariance."""

@@ -1,0 +1,58 @@
+"""Bins of multipoles."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from soblike.io.dataset import safe_ratio
+from soblike.io.tables import dl_factor
+
+
+@dataclass(frozen=True, eq=False)
+class Binning:
+    """Bins edges[i] ≤ ℓ < edges[i + 1], of which ``kept`` go into a dataset.
+
+    The others reach down to ℓ = 2 and up to the transforms' limit, so that the power which
+    the mask brings in from outside the kept range is decoupled too.
+    """
+
+    edges: np.ndarray
+    kept: slice
+
+    @classmethod
+    def uniform(cls, lmin: int, lmax: int, width: int, *, band_limit: int) -> Self:
+        """Whole bins from ``lmin`` to at most ``lmax``; the rest extend to ``band_limit``."""
+        count = (lmax + 1 - lmin) // width
+        below = np.arange(lmin - width, 2 + width // 2, -width)[::-1]
+        above = np.arange(lmin + (count + 1) * width, band_limit + 1 - width // 2, width)
+        kept = lmin + width * np.arange(count + 1)
+        edges = np.unique(np.concatenate([[2], below, kept, above, [band_limit + 1]]))
+        first = int(np.searchsorted(edges, lmin))
+        return cls(edges, slice(first, first + count))
+
+    @property
+    def lmax(self) -> int:
+        return int(self.edges[-1]) - 1
+
+    @property
+    def ells(self) -> np.ndarray:
+        """Centres of the kept bins."""
+        return ((self.edges[:-1] + self.edges[1:] - 1) / 2)[self.kept]
+
+    @cached_property
+    def members(self) -> np.ndarray:
+        """Whether each ℓ is in each bin, shape (n_all_bins, lmax + 1)."""
+        ell = np.arange(self.lmax + 1)
+        return (ell >= self.edges[:-1, None]) & (ell < self.edges[1:, None])
+
+    @cached_property
+    def average(self) -> np.ndarray:
+        """Takes C_ℓ to the mean D_ℓ of each bin, shape (n_all_bins, lmax + 1)."""
+        return self.members * dl_factor(self.lmax) / np.diff(self.edges)[:, None]
+
+    @cached_property
+    def spread(self) -> np.ndarray:
+        """Takes bandpowers to a C_ℓ with flat D_ℓ in each bin, shape (lmax + 1, n_all_bins)."""
+        return safe_ratio(self.members, dl_factor(self.lmax)).T

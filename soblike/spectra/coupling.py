@@ -1,0 +1,72 @@
+"""Mode coupling of pure-B spectra, and its inverse on bandpowers."""
+
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Self
+
+import numpy as np
+from numpy.polynomial.legendre import legvander
+
+from soblike.io.dataset import pair_indices, safe_ratio
+from soblike.model.legendre import gauss_legendre
+from soblike.spectra.binning import Binning
+
+
+@lru_cache(maxsize=2)
+def _quadrature(lmax: int) -> tuple[np.ndarray, np.ndarray]:
+    theta, weights = gauss_legendre(3 * lmax)
+    return legvander(np.cos(theta), lmax), weights
+
+
+def coupling_kernel(mask_spectrum: np.ndarray) -> np.ndarray:
+    """Σ_L (2L+1)/4π · W_L · (ℓ ℓ' L; 0 0 0)², shape (lmax + 1, lmax + 1)."""
+    legendre, weights = _quadrature(len(mask_spectrum) - 1)
+    modes = (2 * np.arange(len(mask_spectrum)) + 1) / (4 * np.pi)
+    correlation = legendre @ (modes * mask_spectrum)
+    return (legendre.T * (weights * correlation / 2)) @ legendre
+
+
+def spin2_norm(lmax: int) -> np.ndarray:
+    """(ℓ+2)!/(ℓ−2)!, and zero below ℓ = 2."""
+    ell = np.arange(lmax + 1.0)
+    return (ell - 1) * ell * (ell + 1) * (ell + 2)
+
+
+def pure_b_coupling(weight_spectrum: np.ndarray) -> np.ndarray:
+    """The matrix that takes C_ℓ^BB to the pure pseudo-spectrum, given the weights' W_L.
+
+    Pure B-modes are the scalar pseudo-multipoles of the field √((ℓ+2)!/(ℓ−2)!)·B (Smith
+    2006), so this is the scalar coupling matrix between two such factors.
+    """
+    norm = spin2_norm(len(weight_spectrum) - 1)
+    modes = 2 * np.arange(len(norm)) + 1
+    return safe_ratio(coupling_kernel(weight_spectrum) * modes * norm, norm[:, None])
+
+
+@dataclass(frozen=True, eq=False)
+class Decoupling:
+    """Takes the pseudo-spectra of all pairs of fields to bandpowers of D_ℓ.
+
+    ``unmixing``, shape (n_pairs, n_bins, n_all_bins), acts on binned pseudo-spectra.
+    ``windows``, shape (n_pairs, n_bins, lmax + 1), give the expected bandpowers of a C_ℓ.
+    """
+
+    binning: Binning
+    unmixing: np.ndarray
+    windows: np.ndarray
+
+    @classmethod
+    def build(cls, binning: Binning, couplings: np.ndarray, transfers: np.ndarray) -> Self:
+        """From a coupling matrix (one, or one a pair) and each field's beam and pixel window."""
+        first, second = pair_indices(len(transfers))
+        response = binning.average @ couplings * (transfers[first] * transfers[second])[:, None]
+        unmixing = np.linalg.inv(response @ binning.spread)[:, binning.kept]
+        return cls(binning, unmixing, unmixing @ response)
+
+    def bandpowers(self, pseudo_spectra: np.ndarray) -> np.ndarray:
+        """Shape (n_bins, n_pairs), from pseudo-spectra of shape (n_pairs, lmax + 1)."""
+        return np.einsum("pbc,pc->bp", self.unmixing, pseudo_spectra @ self.binning.average.T)
+
+    def expected(self, spectra: np.ndarray) -> np.ndarray:
+        """Shape (n_bins, n_pairs), from sky spectra C_ℓ of shape (n_pairs, lmax + 1)."""
+        return np.einsum("pbl,pl->bp", self.windows, spectra)

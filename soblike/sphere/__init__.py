@@ -1,0 +1,1 @@
+"""Pixel grids and spherical harmonics; every transform goes through ducc0."""

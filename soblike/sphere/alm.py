@@ -1,0 +1,97 @@
+"""Harmonic coefficients in healpy's order, along the last axis of an array."""
+
+from functools import lru_cache
+from math import isqrt
+
+import ducc0
+import numpy as np
+
+# ZYZ Euler angles (ψ, θ, φ) that carry a Galactic sky to equatorial J2000 coordinates:
+# the celestial pole is at longitude 122.93192°, the Galactic one at (192.85948°, 27.12825°).
+GALACTIC_TO_EQUATORIAL = np.radians([180.0 - 122.93192, 90.0 - 27.12825, 192.85948])
+
+
+def alm_lmax(alm: np.ndarray) -> int:
+    return (isqrt(8 * alm.shape[-1] + 1) - 3) // 2
+
+
+def alm_size(lmax: int) -> int:
+    return (lmax + 1) * (lmax + 2) // 2
+
+
+@lru_cache(maxsize=12)
+def multipoles(lmax: int) -> np.ndarray:
+    """ℓ of each coefficient."""
+    return np.concatenate([np.arange(m, lmax + 1, dtype=np.int32) for m in range(lmax + 1)])
+
+
+def filtered(alm: np.ndarray, response: np.ndarray) -> np.ndarray:
+    """``alm`` times a function of ℓ, which counts as zero where it ends."""
+    lmax = alm_lmax(alm)
+    padded = np.zeros((*response.shape[:-1], lmax + 1), dtype=alm.real.dtype)
+    padded[..., : response.shape[-1]] = response[..., : lmax + 1]
+    return alm * padded.take(multipoles(lmax), axis=-1)
+
+
+def resized(alm: np.ndarray, lmax: int) -> np.ndarray:
+    """``alm`` cut, or padded with zeros, to ``lmax``."""
+    old = alm_lmax(alm)
+    if old == lmax:
+        return alm
+    result = np.zeros((*alm.shape[:-1], alm_size(lmax)), dtype=alm.dtype)
+    common = min(old, lmax)
+    for m in range(common + 1):
+        source, target = (m * (2 * top + 3 - m) // 2 for top in (old, lmax))
+        result[..., target : target + common + 1 - m] = alm[..., source : source + common + 1 - m]
+    return result
+
+
+def unit_alm(rng: np.random.Generator, lmax: int, *, count: int = 1) -> np.ndarray:
+    """Independent Gaussian fields with C_ℓ = 1, complex64, shape (count, n_alm)."""
+    parts = rng.standard_normal((count, 2 * alm_size(lmax)), dtype=np.float32)
+    alm = parts.view(np.complex64)
+    alm[:, : lmax + 1].imag = 0
+    alm[:, lmax + 1 :] *= np.float32(np.sqrt(0.5))
+    return alm
+
+
+def gaussian_alm(rng: np.random.Generator, spectra: np.ndarray) -> np.ndarray:
+    """Independent Gaussian fields, one for each row of C_ℓ."""
+    return filtered(unit_alm(rng, spectra.shape[-1] - 1, count=len(spectra)), np.sqrt(spectra))
+
+
+def cross_spectrum(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """C_ℓ of two fields of shape (n_alm,)."""
+    lmax = alm_lmax(first)
+    products = first.real * second.real + first.imag * second.imag
+    products[: lmax + 1] /= 2
+    return 2 * np.bincount(multipoles(lmax), products) / (2 * np.arange(lmax + 1) + 1)
+
+
+def spectrum_matrix(alm: np.ndarray) -> np.ndarray:
+    """C_ℓ of all pairs among fields of shape (n, n_alm); shape (n, n, lmax + 1)."""
+    lmax = alm_lmax(alm)
+    m = np.arange(lmax + 1)
+    starts = m * (2 * lmax + 1 - m) // 2
+    spectra = np.empty((len(alm), len(alm), lmax + 1))
+    for ell in range(lmax + 1):
+        modes = alm.take(starts[: ell + 1] + ell, axis=1).astype(complex, order="C").view(float)
+        modes[:, :2] *= np.sqrt(0.5)
+        spectra[..., ell] = modes @ modes.T * (2 / (2 * ell + 1))
+    return spectra
+
+
+def change_frame(alm: np.ndarray, source: str, target: str) -> np.ndarray:
+    """Scalar, E or B coefficients rotated between the frames 'equatorial' and 'galactic'."""
+    if source == target:
+        return alm
+    angles = GALACTIC_TO_EQUATORIAL if source == "galactic" else -GALACTIC_TO_EQUATORIAL[::-1]
+    rows = alm.reshape(-1, alm.shape[-1])
+    rotated = [ducc0.sht.rotate_alm(row, alm_lmax(alm), *angles, nthreads=0) for row in rows]
+    return np.reshape(rotated, alm.shape)
+
+
+def gaussian_beam(fwhm_arcmin: float, lmax: int) -> np.ndarray:
+    """exp(−ℓ(ℓ+1)σ²/2) for ℓ = 0 … lmax."""
+    ell = np.arange(lmax + 1)
+    return np.exp(-ell * (ell + 1) * np.radians(fwhm_arcmin / 60) ** 2 / (16 * np.log(2)))

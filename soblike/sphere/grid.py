@@ -1,0 +1,157 @@
+"""Pixel grids made of rings (HEALPix, CAR, Gauss-Legendre), and transforms on them.
+
+Maps are flat arrays, ring after ring from north to south. Transforms use as many threads as
+ducc0's pool has.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Self
+
+import ducc0
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from soblike.sphere.alm import GALACTIC_TO_EQUATORIAL, alm_lmax
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """Rings at colatitudes ``theta``, each with ``nphi`` pixels of solid angle ``area``.
+
+    The first pixel of a ring is at longitude ``phi0``. ``nside`` is set for HEALPix.
+    """
+
+    theta: np.ndarray
+    phi0: np.ndarray
+    nphi: np.ndarray
+    area: np.ndarray
+    frame: str = "equatorial"
+    nside: int | None = None
+
+    @classmethod
+    def healpix(cls, nside: int, frame: str = "equatorial") -> Self:
+        rings = ducc0.healpix.Healpix_Base(nside, "RING").sht_info()
+        area = np.full(len(rings["theta"]), np.pi / (3 * nside**2))
+        return cls(rings["theta"], rings["phi0"], rings["nphi"].astype(int), area, frame, nside)
+
+    @classmethod
+    def gauss_legendre(cls, degree: int) -> Self:
+        """A grid that integrates exactly any product of fields whose ℓ add up to ``degree``."""
+        n_rings = degree // 2 + 1
+        theta = ducc0.misc.GL_thetas(n_rings)
+        # Harmonics vanish for m above ℓ·sinθ, so rings near the poles need fewer pixels.
+        needed = np.minimum(degree * np.sin(theta) + 0.02 * degree + 40, degree + 1)
+        nphi = np.array([ducc0.fft.good_size(int(n), True) for n in needed])
+        return cls(theta, np.zeros(n_rings), nphi, ducc0.misc.GL_weights(n_rings, 1) / nphi)
+
+    @cached_property
+    def starts(self) -> np.ndarray:
+        """The first pixel of each ring."""
+        return np.cumsum(self.nphi) - self.nphi
+
+    @property
+    def size(self) -> int:
+        return int(self.nphi.sum())
+
+    @property
+    def pixel_size(self) -> float:
+        """The side of the largest pixel, in radians."""
+        return float(np.sqrt(self.area.max()))
+
+    @property
+    def lmax(self) -> int:
+        """The highest multipole that the grid samples reliably: 2·nside for HEALPix."""
+        return 2 * self.nside if self.nside else int(self.nphi.max()) // 3
+
+    @property
+    def key(self) -> tuple[str, bytes]:
+        """Equal for grids with the same pixels."""
+        return self.frame, np.array([self.theta, self.phi0, self.nphi]).tobytes()
+
+    def pixel_areas(self) -> np.ndarray:
+        return np.repeat(self.area, self.nphi)
+
+    def angles(self, frame: str | None = None) -> tuple[np.ndarray, np.ndarray]:
+        """Colatitude and longitude of each pixel, in ``frame`` or else the grid's own."""
+        column = np.arange(self.size) - np.repeat(self.starts, self.nphi)
+        phi = np.repeat(self.phi0, self.nphi) + column * np.repeat(2 * np.pi / self.nphi, self.nphi)
+        return _change_frame(np.repeat(self.theta, self.nphi), phi, self.frame, frame or self.frame)
+
+    def covering(self, mask: np.ndarray) -> tuple[Self, slice]:
+        """The band of rings on which ``mask`` is not zero, and its pixels within this grid."""
+        used = np.flatnonzero(np.logical_or.reduceat(mask != 0, self.starts))
+        rings = slice(used[0], used[-1] + 1)
+        parts: Any = {
+            name: getattr(self, name)[rings] for name in ("theta", "phi0", "nphi", "area")
+        }
+        band = replace(self, **parts)
+        return band, slice(start := int(self.starts[used[0]]), start + band.size)
+
+    def synthesis(self, alm: np.ndarray, spin: int = 0, *, out: Any = None) -> np.ndarray:
+        """Maps, shape (1 or 2, n_pix), from (gradient, curl) or from the gradient alone."""
+        alm = np.atleast_2d(alm)
+        mode = "GRAD_ONLY" if spin and len(alm) == 1 else "STANDARD"
+        return ducc0.sht.synthesis(
+            alm=alm, map=out, lmax=alm_lmax(alm), spin=spin, mode=mode, **self._arguments()
+        )
+
+    def analysis(
+        self, maps: np.ndarray, lmax: int, spin: int = 0, *, gradient_only: bool = False
+    ) -> np.ndarray:
+        """Coefficients, shape (1 or 2, n_alm), by quadrature, without iterations."""
+        return ducc0.sht.adjoint_synthesis(
+            map=np.atleast_2d(maps),
+            lmax=lmax,
+            spin=spin,
+            ringfactor=self.area,
+            mode="GRAD_ONLY" if spin and gradient_only else "STANDARD",
+            **self._arguments(),
+        )
+
+    def refined_analysis(self, maps: np.ndarray, lmax: int, spin: int = 0) -> np.ndarray:
+        """`analysis`, with three Jacobi iterations against HEALPix's quadrature error."""
+        alm = self.analysis(maps, lmax, spin)
+        for _ in range(3):
+            alm += self.analysis(maps - self.synthesis(alm, spin), lmax, spin)
+        return alm
+
+    def complex_synthesis(self, alm: np.ndarray, spin: int) -> np.ndarray:
+        """`synthesis` as one complex map, such as Q + iU."""
+        field = np.empty(self.size, dtype=alm.dtype)
+        self.synthesis(alm, spin, out=as_real_pair(field))
+        return field
+
+    def _arguments(self) -> dict[str, Any]:
+        return {
+            "theta": self.theta,
+            "phi0": self.phi0,
+            "nphi": self.nphi.astype(np.uint64),
+            "ringstart": self.starts.astype(np.uint64),
+            "nthreads": 0,
+        }
+
+
+@dataclass(frozen=True, eq=False)
+class SkyMap:
+    """Values on a grid, shape (n_pix,) or (n_components, n_pix), and where they came from."""
+
+    values: np.ndarray
+    grid: Grid
+    source: str = ""
+
+
+def as_real_pair(field: np.ndarray) -> np.ndarray:
+    """A complex map seen as its real and imaginary parts, shape (2, n_pix), without a copy."""
+    return field.view(field.real.dtype).reshape(-1, 2).T
+
+
+def _change_frame(
+    theta: np.ndarray, phi: np.ndarray, source: str, target: str
+) -> tuple[np.ndarray, np.ndarray]:
+    if source == target:
+        return theta, phi
+    matrix = Rotation.from_euler("zyz", GALACTIC_TO_EQUATORIAL).as_matrix()
+    vectors = ducc0.healpix.ang2vec(np.column_stack([theta, phi]))
+    angles = ducc0.healpix.vec2ang(vectors @ (matrix.T if source == "galactic" else matrix))
+    return angles[:, 0], angles[:, 1]

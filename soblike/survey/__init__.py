@@ -1,0 +1,1 @@
+"""The telescopes: instrument tables, noise, footprints and pixel weights."""

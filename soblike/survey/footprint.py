@@ -1,0 +1,68 @@
+"""Footprints: built-in hit maps, cuts and tapers."""
+
+import healpy as hp
+import numpy as np
+from scipy.spatial import KDTree
+
+from soblike.sphere.grid import Grid, SkyMap
+from soblike.sphere.resample import resample
+
+# Pixels shallower than this, relative to the deepest, are not part of a footprint.
+MINIMUM_DEPTH = 1e-3
+
+SAT_SKY_FRACTION = 0.10
+_SAT_CENTRE_RA = np.radians(15.0)
+_SAT_SIN_DEC = (-0.94, 0.02)
+
+
+def sat_hits(grid: Grid) -> np.ndarray:
+    """The built-in southern patch, with ⟨h⟩²/⟨h²⟩ = 0.10 and a peak of 1.
+
+    It is h = (1 − ρ²)² on an ellipse in the equal-area coordinates (RA, sin dec). An ellipse
+    that covers a fraction f of the sky has ⟨h⟩²/⟨h²⟩ = 5f/9, which fixes its width.
+    """
+    theta, ra = grid.angles("equatorial")
+    half_height = (_SAT_SIN_DEC[1] - _SAT_SIN_DEC[0]) / 2
+    half_width = 4 * (9 / 5 * SAT_SKY_FRACTION) / half_height
+    x = ((ra - _SAT_CENTRE_RA + np.pi) % (2 * np.pi) - np.pi) / half_width
+    y = (np.cos(theta) - np.mean(_SAT_SIN_DEC)) / half_height
+    return np.maximum(1 - x**2 - y**2, 0) ** 2
+
+
+def relative_depth(hits: SkyMap, grid: Grid) -> np.ndarray:
+    """Hits per solid angle on ``grid``, relative to the deepest pixel."""
+    areas = hits.grid.pixel_areas()
+    density = np.divide(
+        hits.values, areas, out=np.zeros(len(areas)), where=areas > 1e-6 * areas.max()
+    )
+    depth = resample(SkyMap(density, hits.grid), grid)
+    return observed_only(depth / depth.max()) if depth.any() else depth
+
+
+def observed_only(depth: np.ndarray) -> np.ndarray:
+    """``depth``, with zero where it is too shallow to count as observed."""
+    return np.where(depth > MINIMUM_DEPTH, depth, 0.0)
+
+
+def galactic_cut(grid: Grid, latitude_deg: float) -> np.ndarray:
+    """True further than ``latitude_deg`` from the Galactic plane."""
+    return np.abs(np.pi / 2 - grid.angles("galactic")[0]) > np.radians(latitude_deg)
+
+
+def distance_to_edge(inside: np.ndarray) -> np.ndarray:
+    """Radians from each HEALPix pixel to the nearest one that is not ``inside``."""
+    if inside.all() or not inside.any():
+        return np.pi * inside
+    nside, outside = hp.npix2nside(len(inside)), np.flatnonzero(~inside)
+    neighbours = hp.get_all_neighbours(nside, outside)
+    rim = outside[(inside[neighbours] & (neighbours >= 0)).any(axis=0)]
+    edge, pixels = (np.transpose(hp.pix2vec(nside, p)) for p in (rim, np.flatnonzero(inside)))
+    distance = np.zeros(len(inside))
+    distance[inside] = 2 * np.arcsin(KDTree(edge, compact_nodes=False).query(pixels)[0] / 2)
+    return distance
+
+
+def taper(x: np.ndarray) -> np.ndarray:
+    """A step from 0 at x ≤ 0 to 1 at x ≥ 1, with two continuous derivatives."""
+    x = np.clip(x, 0, 1)
+    return x - np.sin(2 * np.pi * x) / (2 * np.pi)

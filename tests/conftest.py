@@ -1,0 +1,27 @@
+import os
+
+# Tests run side by side, and the libraries would each take every core.
+for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
+    os.environ.setdefault(variable, "1")
+
+import pytest  # noqa: E402
+from hypothesis import settings  # noqa: E402
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def bkp_file(tmp_path_factory):
+    from support import BKP_DATASET, run
+
+    folder = tmp_path_factory.mktemp("bkp")
+    run("soblike", "convert", BKP_DATASET, "-o", "bkp.fits", cwd=folder)
+    return folder / "bkp.fits"
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _quick_sampler_import():
+    from soblike.pipeline.analysis import import_sampler_without_numba
+
+    import_sampler_without_numba()

@@ -1,0 +1,66 @@
+import numpy as np
+import pytest
+from cobaya.run import run
+from scipy import stats
+
+import soblike
+
+from support import ROOT, make_info, make_model
+
+
+@pytest.fixture(scope="module")
+def model():
+    return make_model()
+
+
+def test_components_add_up_to_the_likelihood(model):
+    point = {"r": 0.01, "epsilon_ds": 0.2}
+    spectra = soblike.model_spectra(model, point)
+    residual = np.transpose([spectra.data[p] - spectra.total[p] for p in spectra.data]).ravel()
+    likelihood = model.likelihood["soblike.BBLikelihood"]
+    expected = residual @ np.linalg.solve(likelihood.dataset.covariance, residual)
+    assert -2 * likelihood.current_logp == pytest.approx(expected)
+    assert not spectra.components["lensing"]["f093", "template"].any()
+    with pytest.raises(soblike.InputError, match="Did you mean 'A_dust'"):
+        soblike.model_spectra(model, {"Adust": 1})
+
+
+def test_best_fit_agrees_with_cobayas_minimiser(tmp_path):
+    fit = soblike.best_fit(ROOT / "yaml" / "delensing.yaml", {"r": 0.05, "A_dust": 25})
+    errors = soblike.fisher_errors(ROOT / "yaml" / "delensing.yaml")
+    _, minimiser = run(str(ROOT / "yaml" / "minimize.yaml"), output=str(tmp_path / "m"))
+    minimum = minimiser.products()["minimum"]
+    for name, value in fit.params.items():
+        assert value == pytest.approx(minimum[name], abs=0.1 * errors[name])
+    assert fit.n_data == 756
+    assert fit.chi2 == pytest.approx(minimum["chi2"], abs=0.05)
+
+
+def test_other_terms_of_the_posterior_count(model):
+    """An external prior on r combines with the data as two Gaussian measurements do."""
+    r, sigma = soblike.best_fit(model).params["r"], soblike.fisher_errors(model)["r"]
+    info = make_info() | {"prior": {"extra": f"lambda r: -0.5 * ((r - 0.002) / {sigma}) ** 2"}}
+    assert soblike.best_fit(info).params["r"] == pytest.approx((r + 0.002) / 2, abs=0.03 * sigma)
+    assert soblike.fisher_errors(info)["r"] == pytest.approx(sigma / np.sqrt(2), rel=0.01)
+
+
+@pytest.mark.parametrize("temperature", [1, 2])
+def test_independent_steps_sample_a_skewed_posterior_exactly(temperature):
+    """A gamma distribution, which the fitted proposal does not resemble."""
+    mcmc = {"callback_function": soblike.independent_steps, "temperature": temperature}
+    info = {
+        "likelihood": {"gamma": lambda x, y: 2 * np.log(x) - x - y**2 / 2},
+        "params": {
+            "x": {"prior": {"min": 0, "max": 80}, "ref": 3, "proposal": 2},
+            "y": {"prior": {"min": -20, "max": 20}, "ref": 0, "proposal": 1},
+        },
+        "sampler": {
+            "mcmc": mcmc | {"seed": 1, "max_samples": 12000, "Rminus1_stop": 0, "learn_every": 500}
+        },
+    }
+    sampler = run(info)[1]
+    assert sampler.get_new_sample != sampler.get_new_sample_metropolis
+    exact = stats.gamma(2 / temperature + 1, scale=temperature)
+    assert sampler.collection.mean(tempered=True)[0] == pytest.approx(exact.mean(), rel=0.03)
+    variances = sampler.collection.cov(tempered=True).diagonal()
+    np.testing.assert_allclose(variances, [exact.var(), temperature], rtol=0.1)

@@ -1,0 +1,87 @@
+import gzip
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from soblike import InputError
+from soblike.io.tables import read_bandpass, read_table, read_template_model
+
+ROWS = [(80.5, 0.25), (90.0, 1.0), (100.5, -1e-3)]
+
+
+def text(rows=ROWS, separator=" ", end="\n"):
+    return "".join(separator.join(map(str, row)) + end for row in rows)
+
+
+SAVED_AS = {
+    "bom": text().encode("utf-8-sig"),
+    "utf16": text().encode("utf-16"),
+    "crlf": text(end="\r\n").encode(),
+    "cr": text(end="\r").encode(),
+    "commas": text(separator=",").encode(),
+    "commas and blanks": text(separator=", ").encode(),
+    "tabs": text(separator="\t").encode(),
+    "decimal commas": text(separator=";").replace(".", ",").encode(),
+    "header": ("nu [GHz],b\n" + text(separator=",")).encode("utf-8-sig"),
+    "title": ("93 GHz band, réponse\n\nnu b\n" + text()).encode("cp1252"),
+    "comments": ("# one\n" + text(end=" # two\n\n")).encode(),
+    "descending": text(ROWS[::-1]).encode(),
+    "fortran": b"8.05D1 2.5d-1\n9D+1 1\n100.5 -1D-3",
+    "gzip": gzip.compress(text().encode()),
+}
+
+
+@pytest.mark.parametrize("form", SAVED_AS)
+def test_bandpass_reads_the_same_however_saved(form, tmp_path):
+    (tmp_path / "b.txt").write_bytes(SAVED_AS[form])
+    band = read_bandpass(tmp_path / "b.txt", "b")
+    np.testing.assert_array_equal(np.transpose([band.frequencies, band.transmission]), ROWS)
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("", "no rows"),
+        ("90 1\n100 nan\n", "line 2: 'nan' is not a finite number"),
+        ("90 1x\n100 1\n", "line 1: '1x'"),
+        ("90 1\n100\n", "line 2: 1 columns"),
+        ("90,1\n,1\n", "line 2"),
+        ("90 1 2\n100 1 2\n", "has two"),
+        ("90 1\n90 2\n", "twice"),
+        ("9e10 1\n1e11 1\n", "in GHz"),
+        ("90 -3\n100 -10\n", "decibels"),
+    ],
+)
+def test_bad_bandpass(content, message, tmp_path):
+    (tmp_path / "b.txt").write_text(content)
+    with pytest.raises(InputError, match=f"b.txt.*{message}"):
+        read_bandpass(tmp_path / "b.txt", "b")
+
+
+@pytest.mark.parametrize("first", [0, 1, 2])
+def test_spectrum_table_is_indexed_by_its_own_multipoles(first, tmp_path):
+    rows = [(ell, ell * (ell + 1) / (2 * np.pi)) for ell in range(9, first - 1, -1)]
+    (tmp_path / "t.csv").write_text("ell,Dl\r\n" + text(rows, ",", "\r\n"), encoding="utf-8-sig")
+    np.testing.assert_allclose(read_template_model(tmp_path / "t.csv").cross, [0, 0] + [1] * 8)
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [("2 1\n4 1\n", "every multipole"), ("30 1\n31 1\n", "from 2"), ("2 2 1\n", "more power")],
+)
+def test_bad_spectrum_table(content, message, tmp_path):
+    (tmp_path / "t.txt").write_text(content)
+    with pytest.raises(InputError, match=message):
+        read_template_model(tmp_path / "t.txt")
+
+
+@given(
+    rows=st.lists(st.tuples(*[st.floats(allow_nan=False, allow_infinity=False)] * 3), min_size=1),
+    separator=st.sampled_from([" ", "\t", ",", ", ", ";"]),
+)
+def test_any_table_round_trips(rows, separator, tmp_path_factory):
+    path = tmp_path_factory.getbasetemp() / "table.txt"
+    path.write_text(text(rows, separator))
+    np.testing.assert_array_equal(read_table(path), rows)

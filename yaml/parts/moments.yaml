@@ -1,0 +1,2 @@
+soblike.Foregrounds:
+  moments: true
