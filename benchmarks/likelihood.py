@@ -32,13 +32,13 @@ FREE = {"prior": {"min": -1, "max": 1}}
 
 
 class EmptyCMB(Theory):
-    params = {"r": FREE}  # noqa: RUF012
+    params = {"r": FREE}
 
     def get_first(self) -> None: ...
 
 
 class EmptyForegrounds(Theory):
-    params = {name: FREE for name in FIDUCIAL_FOREGROUNDS if name != "T_dust"}  # noqa: RUF012
+    params = {name: FREE for name in FIDUCIAL_FOREGROUNDS if name != "T_dust"}
 
     def get_second(self) -> None: ...
 

@@ -33,8 +33,7 @@ def make_info(likelihood=None, foregrounds=None, cmb=None, params=None):
     return {
         "likelihood": {"soblike.BBLikelihood": {"data_file": "example", **(likelihood or {})}},
         "theory": {"soblike.Foregrounds": foregrounds, "soblike.FiducialCMB": cmb},
-        "params": params or {},
-    }
+    } | ({"params": params} if params else {})
 
 
 def make_model(*args, **kwargs):

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from cobaya.model import Model, get_model
@@ -12,7 +12,7 @@ from scipy.optimize import least_squares, minimize
 from soblike.errors import InputError, suggestion
 from soblike.inference.likelihood import BBLikelihood
 
-Info = Mapping[str, Any] | str | Path | Model
+Info: TypeAlias = Mapping[str, Any] | str | Path | Model
 
 # Finite differences span this fraction of each parameter's proposal width.
 _STEP = 0.03

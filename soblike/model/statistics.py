@@ -109,4 +109,7 @@ class HamimecheLewisStatistic:
         return matrices
 
 
-STATISTICS = {"gaussian": GaussianStatistic, "hl": HamimecheLewisStatistic}
+STATISTICS: dict[str, type[GaussianStatistic | HamimecheLewisStatistic]] = {
+    "gaussian": GaussianStatistic,
+    "hl": HamimecheLewisStatistic,
+}

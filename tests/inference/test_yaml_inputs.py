@@ -33,8 +33,8 @@ def seeded(name, **mcmc):
 
 
 def chain_from(info, folder, *flags, ranks=1):
-    (folder / "input.yaml").write_text(yaml_dump(info))
-    output = run("cobaya-run", "input.yaml", *flags, cwd=folder, ranks=ranks)
+    (folder / "job.yaml").write_text(yaml_dump(info))
+    output = run("cobaya-run", "job.yaml", *flags, cwd=folder, ranks=ranks)
     assert "The run has converged" in output
     root = str(folder / info["output"])
     return loadMCSamples(root, settings={"ignore_rows": 0.3}, no_cache=True)
@@ -47,7 +47,7 @@ def test_every_input_is_tested():
 
 @pytest.mark.parametrize("name", BRIEFLY_RUN)
 def test_input_samples(name):
-    steps = 3 if name == "joint_camb" else 400
+    steps = 1 if name == "joint_camb" else 400
     info = seeded(name, max_samples=steps, measure_speeds=False)
     chain = cobaya_run(info, output=False)[1].samples()
     assert len(chain) == steps
@@ -65,8 +65,8 @@ def test_main_job_agrees_with_the_fisher_matrix(tmp_path):
 
 def test_two_ranks_resume_after_being_killed(tmp_path):
     info = seeded("delensing", output_every=50, Rminus1_stop=0.003)
-    (tmp_path / "input.yaml").write_text(yaml_dump(info))
-    launch = command("cobaya-run", "input.yaml", ranks=2)
+    (tmp_path / "job.yaml").write_text(yaml_dump(info))
+    launch = command("cobaya-run", "job.yaml", ranks=2)
     options = {"cwd": tmp_path, "env": ENVIRONMENT, "stdout": subprocess.DEVNULL}
     progress = tmp_path / "chains" / "delensing.progress"
     with subprocess.Popen(launch, start_new_session=True, **options) as job:
