@@ -3,27 +3,42 @@
 import argparse
 import logging
 import sys
+import traceback
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from soblike import __version__
 from soblike.errors import InputError
+
+if TYPE_CHECKING:
+    from soblike.pipeline.parallel import Team
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command line, and return its exit status."""
     arguments = _parser().parse_args(argv)
-    _log_to_stderr()
+    from soblike.pipeline.parallel import Team
+
+    team = None
     try:
-        arguments.run(arguments)
+        team = Team(getattr(arguments, "threads", None))
+        _log_to_stderr(logging.INFO if team.is_root else logging.ERROR)
+        arguments.run(arguments, team)
+        return 0
     except InputError as error:
-        print(f"soblike: error: {error}", file=sys.stderr)
-        return 1
+        message = f"error: {error}"
+    except MemoryError:
+        message = "error: out of memory. Use fewer ranks or threads, or a lower resolution."
     except KeyboardInterrupt:
-        print("soblike: interrupted.", file=sys.stderr)
-        return 130
-    return 0
+        message = "interrupted. Run the same command again to resume."
+    except Exception:
+        message = f"this is a fault in soblike; please report it.\n{traceback.format_exc()}"
+    rank = f" (rank {team.rank})" if team and team.size > 1 else ""
+    print(f"soblike{rank}: {message}", file=sys.stderr)
+    if team:
+        team.abort()
+    return 1
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -37,37 +52,47 @@ def _parser() -> argparse.ArgumentParser:
         name = run.__name__.strip("_")
         command = commands.add_parser(name, help=run.__doc__, description=run.__doc__)
         command.add_argument("-o", "--output", type=Path, required=True, metavar=output)
+        if output == "DIR":
+            share = "threads for each MPI rank; default: OMP_NUM_THREADS, or its share of the cores"
+            command.add_argument("--threads", type=int, metavar="N", help=share)
         command.set_defaults(run=run)
         return command
 
     add(_forecast).add_argument("config", type=Path, nargs="?", help="default: the paper's set-up")
     add(_convert, "FILE").add_argument("dataset", type=Path, help="a .dataset file")
+    preprocess = add(_preprocess)
+    preprocess.add_argument("config", type=Path)
+    preprocess.add_argument(
+        "--until",
+        choices=("template", "spectra", "covariance"),
+        default="covariance",
+        help="the last stage to run",
+    )
     add(_demo)
     return parser
 
 
-def _log_to_stderr() -> None:
-    log = logging.getLogger("soblike")
+def _log_to_stderr(level: int) -> None:
     handler = logging.StreamHandler()
     # Cobaya names its components' loggers soblike.*, and announces each model it builds.
-    handler.addFilter(
-        lambda record: record.levelno > logging.INFO or "bblikelihood" not in record.name
-    )
-    log.handlers = [handler]
-    log.setLevel(logging.INFO)
-    log.propagate = False
+    handler.addFilter(lambda r: r.levelno > logging.INFO or "bblikelihood" not in r.name)
+    log = logging.getLogger("soblike")
+    log.handlers, log.propagate = [handler], False
+    log.setLevel(level)
 
 
-def _forecast(arguments: argparse.Namespace) -> None:
+def _forecast(arguments: argparse.Namespace, team: "Team") -> None:
     """Forecast σ(r): the model as data, with an analytic covariance."""
     from soblike.pipeline.config import load_config
     from soblike.pipeline.forecast import run_forecast
 
-    _print_summary(run_forecast(load_config(arguments.config), arguments.output))
-    print(f"Wrote dataset.fits and summary.json in {arguments.output}")
+    summary = run_forecast(load_config(arguments.config), arguments.output, team)
+    if team.is_root:
+        _print_summary(summary)
+        print(f"Wrote dataset.fits and summary.json in {arguments.output}")
 
 
-def _convert(arguments: argparse.Namespace) -> None:
+def _convert(arguments: argparse.Namespace, team: "Team") -> None:
     """Convert a CosmoMC CMBlikes dataset (BICEP/Keck) to SACC."""
     from soblike.io.cosmomc import read_cmblikes
     from soblike.io.sacc_writer import write_dataset
@@ -82,7 +107,15 @@ def _convert(arguments: argparse.Namespace) -> None:
     print(f"  the dataset is meant for statistic: {dataset.provenance['statistic']}")
 
 
-def _demo(arguments: argparse.Namespace) -> None:
+def _preprocess(arguments: argparse.Namespace, team: "Team") -> None:
+    """Turn maps, simulated or your own, into a dataset for cobaya-run."""
+    from soblike.pipeline.config import load_config
+    from soblike.pipeline.preprocess import run_preprocess
+
+    run_preprocess(load_config(arguments.config), arguments.output, team, arguments.until)
+
+
+def _demo(arguments: argparse.Namespace, team: "Team") -> None:
     """Sample the example dataset without and with delensing."""
     from soblike.io.files import atomic_path, write_json
     from soblike.pipeline.analysis import CASES, cobaya_info, sample, summarise

@@ -71,6 +71,10 @@ class TemplateModel:
         """A Wiener-filtered template: auto equals cross, and the share is its lower bound."""
         return cls(spectrum, spectrum, lensing, safe_ratio(spectrum, lensing))
 
+    def up_to(self, lmax: int) -> Self:
+        """The model cut, or padded with zeros, to ``lmax``."""
+        return type(self)(**{k: to_lmax(v, lmax) for k, v in vars(self).items() if v is not None})
+
 
 @dataclass(frozen=True, eq=False)
 class Dataset:

@@ -91,8 +91,7 @@ def _with_template_on_window_grid(dataset: Dataset) -> Dataset:
             f"the template model stops at ℓ = {len(model.cross) - 1}, but the windows reach "
             f"ℓ = {dataset.lmax}. Extend the table."
         )
-    spectra = {k: to_lmax(v, dataset.lmax) for k, v in vars(model).items() if v is not None}
-    return replace(dataset, template_model=TemplateModel(**spectra))
+    return replace(dataset, template_model=model.up_to(dataset.lmax))
 
 
 def _load(path: str | Path) -> sacc.Sacc:

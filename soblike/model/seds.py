@@ -38,6 +38,11 @@ def band_weights(band: Band) -> np.ndarray:
     return band.measure / (band.measure @ cmb_sed(band.frequencies))
 
 
+def cmb_per_rj(band: Band) -> float:
+    """μK_CMB in one μK_RJ, where the latter is the band's mean Rayleigh-Jeans temperature."""
+    return float(band_weights(band).sum())
+
+
 class BandResponses:
     """What each band sees of 1 μK_CMB of dust or synchrotron at its pivot frequency.
 

@@ -8,11 +8,15 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from cobaya.mpi import set_mpi_disabled
 from cobaya.run import run
 from getdist import MCSamples
 
 from soblike.inference.fit import Posterior
 from soblike.pipeline.config import Config
+
+# Ranks share out whole fits, so Cobaya must not expect them to build models together.
+set_mpi_disabled()
 
 CASES = {"no_delensing": False, "delensing": True}
 BURN_IN = 0.3

@@ -1,24 +1,35 @@
-"""The SAT survey that a configuration describes."""
+"""The SAT survey that a configuration describes: bands, depth and pixel weights."""
 
+import logging
 from functools import cached_property
 from pathlib import Path
 
 import numpy as np
 
-from soblike.errors import blaming
+from soblike.errors import InputError, blaming
 from soblike.io.dataset import Band
 from soblike.io.maps import read_coverage
 from soblike.io.tables import read_bandpass
+from soblike.model.foregrounds import FIDUCIAL_FOREGROUNDS
 from soblike.model.seds import BandResponses
 from soblike.pipeline.config import Config, SatBand
-from soblike.sphere.alm import gaussian_beam
 from soblike.sphere.grid import Grid, SkyMap
-from soblike.sphere.resample import resample
-from soblike.survey.footprint import galactic_cut, observed_only, relative_depth, sat_hits
-from soblike.survey.instrument import cleaned_noise, noise_spectrum
+from soblike.sphere.resample import nearest, resample
+from soblike.survey.footprint import (
+    MINIMUM_DEPTH,
+    galactic_cut,
+    observed_only,
+    relative_depth,
+    sat_hits,
+)
+from soblike.survey.instrument import cleaned_noise
 from soblike.survey.weights import Weights, optimal_weights
 
+log = logging.getLogger(__name__)
+
 _APODIZATION_DEG = {"optimal": 10.0, "hits": 10.0, "uniform": 25.0}
+# A weights file may put this share of its squared weight on pixels without hits.
+_UNOBSERVED_WEIGHT = 1e-3
 
 
 def make_band(name: str, settings: SatBand) -> Band:
@@ -29,70 +40,75 @@ def make_band(name: str, settings: SatBand) -> Band:
 
 
 class SatSurvey:
-    """Bands, depth, noise and pixel weights, each built on first use.
+    """The part of the survey that is known before any map is measured.
 
     ``lmax`` is the limit of every transform and window. ``grid`` is where the weights are
     made; it depends on ``lmax`` alone, so that the maps' own pixels do not matter.
     """
 
-    def __init__(self, config: Config, residual_lensing: float) -> None:
+    def __init__(self, config: Config) -> None:
         self.settings = config.sat
         self.lmax = 3 * config.spectra.lmax // 2
         self.grid = Grid.healpix(2 ** int(np.ceil(np.log2(max(self.lmax, 128) / 2))))
         self.bands = tuple(make_band(*entry) for entry in config.sat.bands.items())
-        self._foregrounds = config.sky.foregrounds
-        self._residual_lensing = residual_lensing
 
     @cached_property
     def depth(self) -> SkyMap:
         """Hits relative to the deepest pixel; zero outside the footprint."""
-        if self.settings.hits is None:
-            return SkyMap(observed_only(sat_hits(self.grid)), self.grid)
-        return SkyMap(relative_depth(self._read(self.settings.hits), self.grid), self.grid)
+        sat, given = self.settings, self._given_weights
+        if sat.hits is not None:
+            depth = relative_depth(self._read(sat.hits), self.grid)
+        elif given is not None and sat.has_maps:
+            log.info("sat.hits is not set, so the depth is taken as even under sat.weights.")
+            depth = np.ones(self.grid.size)
+        else:
+            depth = observed_only(sat_hits(self.grid))
+        return SkyMap(depth if given is None else self._depth_under(given, depth), self.grid)
 
-    @cached_property
-    def transfers(self) -> np.ndarray:
-        """Each band's beam, shape (n_bands, lmax + 1)."""
-        bands = self.settings.bands.values()
-        return np.array([gaussian_beam(band.fwhm_arcmin, self.lmax) for band in bands])
+    def depth_on(self, grid: Grid) -> SkyMap:
+        """`depth` for simulated maps, which need noise wherever there is weight."""
+        values = resample(self.depth, grid)
+        return SkyMap(np.where(values > 0, np.maximum(values, MINIMUM_DEPTH), 0), grid)
 
-    @cached_property
-    def noise(self) -> np.ndarray:
-        """N_ℓ in μK² of each band's full map at depth 1, shape (n_bands, lmax + 1)."""
-        return np.array(
-            [
-                noise_spectrum(band.noise_uk_arcmin or 0, band.ell_knee, band.alpha_knee, self.lmax)
-                for band in self.settings.bands.values()
-            ]
-        )
-
-    @cached_property
-    def cleaned_noise(self) -> float:
-        """White noise at depth 1 after foreground cleaning, in μK-arcmin."""
-        sky, responses = self._foregrounds, BandResponses(self.bands)
-        foregrounds = responses.dust(sky.beta_dust, sky.T_dust), responses.sync(sky.beta_sync)
-        levels = np.array([band.noise_uk_arcmin for band in self.settings.bands.values()])
+    def cleaned_noise(self, levels: np.ndarray) -> float:
+        """White noise after foreground cleaning, given each band's, in μK-arcmin."""
+        responses, p = BandResponses(self.bands), FIDUCIAL_FOREGROUNDS
+        foregrounds = responses.dust(p["beta_dust"], p["T_dust"]), responses.sync(p["beta_sync"])
         return cleaned_noise(np.vstack([np.ones(len(levels)), *foregrounds]), levels)
 
-    @cached_property
-    def weights(self) -> Weights:
-        scheme = self.settings.weights
+    def weights(self, scheme: str | Path, *, noise: float = 1.0, residual: float = 1.0) -> Weights:
+        """Pixel weights; optimal ones need the cleaned ``noise`` and the ``residual`` lensing."""
         if isinstance(scheme, Path):
-            return Weights.as_given(self._read(scheme), self.lmax)
+            assert self._given_weights is not None
+            return Weights.as_given(self._given_weights, self.lmax)
         values = self.depth.values * self._unmasked()
         if scheme == "optimal":
-            values = optimal_weights(values, self.cleaned_noise, self._residual_lensing)
+            values = optimal_weights(values, noise, residual)
         elif scheme == "uniform":
             values = np.sign(values)
         length = self.settings.apodization_deg or _APODIZATION_DEG[scheme]
         with blaming(self.settings.hits or "sat"):
             return Weights.apodized(SkyMap(values, self.grid), length, self.lmax)
 
+    @cached_property
+    def _given_weights(self) -> SkyMap | None:
+        scheme = self.settings.weights
+        return self._read(scheme) if isinstance(scheme, Path) else None
+
+    def _depth_under(self, weights: SkyMap, depth: np.ndarray) -> np.ndarray:
+        squared = nearest(weights, self.grid) ** 2
+        if squared[depth == 0].sum() > _UNOBSERVED_WEIGHT * squared.sum():
+            raise InputError(
+                f"{weights.source}: the weights reach beyond the footprint of "
+                f"{self.settings.hits or 'the built-in hit map'}. Set sat.hits to match them."
+            )
+        return np.where(squared > 0, np.maximum(depth, MINIMUM_DEPTH), depth)
+
     def _unmasked(self) -> np.ndarray:
         mask = self.settings.galactic_mask
         if isinstance(mask, Path):
             return resample(self._read(mask), self.grid) > 0.5
-        return galactic_cut(self.grid, mask or -1.0)
+        return galactic_cut(self.grid, mask) if mask else np.ones(self.grid.size)
 
     def _read(self, path: Path) -> SkyMap:
         return read_coverage(path, self.settings.assume.conventions)

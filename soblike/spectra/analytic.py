@@ -88,5 +88,5 @@ class VarianceModel:
 
 def keep_neighbours(covariance: np.ndarray, n_bins: int, neighbours: int) -> np.ndarray:
     """``covariance`` with zero between bins that are more than ``neighbours`` apart."""
-    bins = np.arange(len(covariance)) // (len(covariance) // n_bins)
+    bins = np.arange(covariance.shape[-1]) // (covariance.shape[-1] // n_bins)
     return covariance * (np.abs(bins - bins[:, None]) <= neighbours)

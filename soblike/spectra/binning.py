@@ -9,31 +9,38 @@ import numpy as np
 from soblike.io.dataset import safe_ratio
 from soblike.io.tables import dl_factor
 
+# Coupling falls about tenfold a bin, so this many bins above the kept ones decouple them.
+_GUARD_BINS = 5
+_MIN_GUARD_WIDTH = 50
+
 
 @dataclass(frozen=True, eq=False)
 class Binning:
     """Bins edges[i] ≤ ℓ < edges[i + 1], of which ``kept`` go into a dataset.
 
-    The others reach down to ℓ = 2 and up to the transforms' limit, so that the power which
-    the mask brings in from outside the kept range is decoupled too.
+    The others reach down to ℓ = 2 and a little above the kept range, so that the power which
+    the mask brings in from there is decoupled too. Sky spectra and windows end at ``lmax``.
     """
 
     edges: np.ndarray
     kept: slice
+    lmax: int
 
     @classmethod
     def uniform(cls, lmin: int, lmax: int, width: int, *, band_limit: int) -> Self:
-        """Whole bins from ``lmin`` to at most ``lmax``; the rest extend to ``band_limit``."""
+        """Whole bins from ``lmin`` to at most ``lmax``, for skies that end at ``band_limit``."""
         count = (lmax + 1 - lmin) // width
-        below = np.arange(lmin - width, 2 + width // 2, -width)[::-1]
-        above = np.arange(lmin + (count + 1) * width, band_limit + 1 - width // 2, width)
         kept = lmin + width * np.arange(count + 1)
-        edges = np.unique(np.concatenate([[2], below, kept, above, [band_limit + 1]]))
+        end = min(kept[-1] + max(_GUARD_BINS * width, _MIN_GUARD_WIDTH), band_limit + 1)
+        below = np.arange(lmin - width, 2 + width // 2, -width)[::-1]
+        above = np.arange(kept[-1] + width, end - width // 2, width)
+        edges = np.unique(np.concatenate([[2], below, kept, above, [end]]))
         first = int(np.searchsorted(edges, lmin))
-        return cls(edges, slice(first, first + count))
+        return cls(edges, slice(first, first + count), band_limit)
 
     @property
-    def lmax(self) -> int:
+    def top(self) -> int:
+        """The last multipole that is measured."""
         return int(self.edges[-1]) - 1
 
     @property

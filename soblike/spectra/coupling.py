@@ -63,9 +63,9 @@ class Decoupling:
         unmixing = np.linalg.inv(response @ binning.spread)[:, binning.kept]
         return cls(binning, unmixing, unmixing @ response)
 
-    def bandpowers(self, pseudo_spectra: np.ndarray) -> np.ndarray:
-        """Shape (n_bins, n_pairs), from pseudo-spectra of shape (n_pairs, lmax + 1)."""
-        return np.einsum("pbc,pc->bp", self.unmixing, pseudo_spectra @ self.binning.average.T)
+    def bandpowers(self, binned: np.ndarray) -> np.ndarray:
+        """Shape (n_bins, n_pairs), from binned pseudo-spectra, shape (n_pairs, n_all_bins)."""
+        return np.einsum("pbc,pc->bp", self.unmixing, binned)
 
     def expected(self, spectra: np.ndarray) -> np.ndarray:
         """Shape (n_bins, n_pairs), from sky spectra C_ℓ of shape (n_pairs, lmax + 1)."""

@@ -19,7 +19,8 @@ from soblike.sphere.alm import GALACTIC_TO_EQUATORIAL, alm_lmax
 class Grid:
     """Rings at colatitudes ``theta``, each with ``nphi`` pixels of solid angle ``area``.
 
-    The first pixel of a ring is at longitude ``phi0``. ``nside`` is set for HEALPix.
+    The first pixel of a ring is at longitude ``phi0``. ``nside`` is set for HEALPix, and
+    ``first_pixel`` for a band of rings cut from a larger grid.
     """
 
     theta: np.ndarray
@@ -28,6 +29,7 @@ class Grid:
     area: np.ndarray
     frame: str = "equatorial"
     nside: int | None = None
+    first_pixel: int = 0
 
     @classmethod
     def healpix(cls, nside: int, frame: str = "equatorial") -> Self:
@@ -69,6 +71,18 @@ class Grid:
         """Equal for grids with the same pixels."""
         return self.frame, np.array([self.theta, self.phi0, self.nphi]).tobytes()
 
+    def is_part_of(self, other: "Grid") -> bool:
+        """Whether these are the pixels of ``other``, or a band of its HEALPix rings."""
+        same_kind = self.nside and (self.nside, self.frame) == (other.nside, other.frame)
+        return self.key == other.key or bool(
+            same_kind and other.size == 12 * (self.nside or 0) ** 2
+        )
+
+    def pixels_in(self, other: "Grid") -> slice:
+        """Where this grid lies in one that it is part of."""
+        start = self.first_pixel - other.first_pixel
+        return slice(start, start + self.size)
+
     def pixel_areas(self) -> np.ndarray:
         return np.repeat(self.area, self.nphi)
 
@@ -85,8 +99,16 @@ class Grid:
         parts: Any = {
             name: getattr(self, name)[rings] for name in ("theta", "phi0", "nphi", "area")
         }
-        band = replace(self, **parts)
-        return band, slice(start := int(self.starts[used[0]]), start + band.size)
+        start = int(self.starts[used[0]])
+        band = replace(self, first_pixel=self.first_pixel + start, **parts)
+        return band, slice(start, start + band.size)
+
+    def on_whole_sphere(self, values: np.ndarray, *, fill: float) -> np.ndarray:
+        """Maps on a band of HEALPix rings, extended to all pixels."""
+        assert self.nside is not None
+        whole = np.full((*values.shape[:-1], 12 * self.nside**2), fill, dtype=values.dtype)
+        whole[..., self.first_pixel : self.first_pixel + self.size] = values
+        return whole
 
     def synthesis(self, alm: np.ndarray, spin: int = 0, *, out: Any = None) -> np.ndarray:
         """Maps, shape (1 or 2, n_pix), from (gradient, curl) or from the gradient alone."""
@@ -122,14 +144,15 @@ class Grid:
         self.synthesis(alm, spin, out=as_real_pair(field))
         return field
 
+    def ring_arguments(self) -> dict[str, Any]:
+        """The layout of the rings, as ducc0 takes it."""
+        nphi, starts = self.nphi.astype(np.uint64), self.starts.astype(np.uint64)
+        return {"phi0": self.phi0, "nphi": nphi, "ringstart": starts, "nthreads": 0}
+
     def _arguments(self) -> dict[str, Any]:
-        return {
-            "theta": self.theta,
-            "phi0": self.phi0,
-            "nphi": self.nphi.astype(np.uint64),
-            "ringstart": self.starts.astype(np.uint64),
-            "nthreads": 0,
-        }
+        # Where rings are denser than the multipoles need, interpolating them is faster.
+        interpolate = self.nside is not None
+        return {"theta": self.theta, "theta_interpol": interpolate, **self.ring_arguments()}
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,8 +7,8 @@ from soblike.sphere.grid import Grid, SkyMap
 
 def nearest(source: SkyMap, grid: Grid) -> np.ndarray:
     """The value of the pixel nearest to each of ``grid``; zero off the source's rings."""
-    if source.grid.key == grid.key:
-        return source.values
+    if grid.is_part_of(source.grid):
+        return source.values[grid.pixels_in(source.grid)]
     pixels, inside = _nearest_pixels(source.grid, *grid.angles(source.grid.frame))
     return source.values[pixels] * inside
 
@@ -18,8 +18,8 @@ def resample(source: SkyMap, grid: Grid) -> np.ndarray:
 
     It stays zero wherever the nearest source pixel is zero, so a footprint does not grow.
     """
-    if source.grid.key == grid.key:
-        return source.values
+    if grid.is_part_of(source.grid):
+        return nearest(source, grid)
     if source.grid.pixel_size < 0.6 * grid.pixel_size:
         pixels, inside = _nearest_pixels(grid, *source.grid.angles(grid.frame))
         counts = np.bincount(pixels, inside, grid.size)

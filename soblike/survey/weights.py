@@ -66,8 +66,8 @@ class Weights:
 
     def on(self, grid: Grid) -> np.ndarray:
         """The weights on ``grid``, shape (n_pix,)."""
-        if grid.key == self.native.grid.key:
-            return self.native.values
+        if grid.is_part_of(self.native.grid):
+            return nearest(self.native, grid)
         values = grid.synthesis(change_frame(self.alm, "equatorial", grid.frame))[0]
         return values * (nearest(self.native, grid) != 0)
 

@@ -1,0 +1,99 @@
+"""Checkpoints, filed under a fingerprint of everything that they depend on."""
+
+import hashlib
+import json
+import logging
+import zipfile
+from collections.abc import Callable, Iterable, Mapping
+from functools import lru_cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from pydantic import BaseModel
+
+from soblike.errors import InputError
+from soblike.io.files import atomic_path
+from soblike.pipeline.parallel import Team
+
+log = logging.getLogger(__name__)
+
+# Raise it whenever the same inputs would give different content.
+CHECKPOINT_FORMAT = 1
+
+Arrays = Mapping[str, np.ndarray]
+
+
+def fingerprint(*inputs: Any) -> str:
+    """A digest of settings, in which a file counts by its content and not by its name.
+
+    Settings at their defaults are left out, so a new setting orphans no checkpoints.
+    """
+    text = json.dumps([CHECKPOINT_FORMAT, *inputs], default=_plain)
+    return hashlib.sha256(text.encode()).hexdigest()[:16]
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, BaseModel):
+        return value.model_dump(exclude_defaults=True)
+    if not isinstance(value, Path):
+        return repr(value)
+    try:
+        status = value.stat()
+        return _file_digest(value, status.st_size, status.st_mtime_ns, status.st_ctime_ns)
+    except OSError as error:
+        raise InputError(f"{value}: cannot be read ({error.strerror}). Check it.") from None
+
+
+@lru_cache(maxsize=1024)
+def _file_digest(path: Path, *_status: int) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+class Checkpoints:
+    """The numbered results of one step, for one fingerprint of its inputs."""
+
+    def __init__(self, output: Path, step: str, *inputs: Any) -> None:
+        self.step, self.key = step, fingerprint(step, *inputs)
+        self._folder = output / "checkpoints" / f"{step.replace(' ', '-')}-{self.key}"
+
+    def load(self, index: int = 0) -> dict[str, np.ndarray]:
+        with np.load(self._path(index)) as file:
+            return {name: file[name] for name in file if name != "format_version"}
+
+    def save(self, index: int, arrays: Arrays) -> None:
+        content: Any = {"format_version": CHECKPOINT_FORMAT, **arrays}
+        with atomic_path(self._path(index)) as scratch:
+            np.savez(scratch, **content)
+
+    def complete(
+        self,
+        team: Team,
+        compute: Callable[[int], Arrays],
+        indices: Iterable[int],
+        *,
+        light: bool = False,
+    ) -> None:
+        """Compute and save those of ``indices`` that are not there yet."""
+        wanted = list(indices)
+        missing = team.from_root(lambda: [index for index in wanted if not self._holds(index)])
+        if len(missing) < len(wanted):
+            log.info("%s: reusing %d of %d.", self.step, len(wanted) - len(missing), len(wanted))
+        team.each(self.step, lambda index: self.save(index, compute(index)), missing, light=light)
+
+    def once(self, team: Team, compute: Callable[[], Arrays]) -> dict[str, np.ndarray]:
+        """The result of a step that has only one."""
+        self.complete(team, lambda _: compute(), [0])
+        return self.load()
+
+    def _path(self, index: int) -> Path:
+        return self._folder / f"{index:07d}.npz"
+
+    def _holds(self, index: int) -> bool:
+        """Whether the result is there and whole; one damaged since is made again."""
+        try:
+            with zipfile.ZipFile(self._path(index)) as file:
+                return file.testzip() is None
+        except (OSError, zipfile.BadZipFile):
+            return False

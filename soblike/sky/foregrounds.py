@@ -1,0 +1,98 @@
+"""Simulated dust and synchrotron.
+
+Skies are E and B coefficients in μK_CMB, equatorial, without a beam. Those of all bands have
+shape (n_bands, 2, n_alm).
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from itertools import product
+
+import numpy as np
+from numpy.polynomial import chebyshev
+
+from soblike.io.dataset import Band
+from soblike.model.foregrounds import amplitude_spectrum, index_spectrum
+from soblike.model.seds import DUST_PIVOT_GHZ, SYNC_PIVOT_GHZ, BandResponses
+from soblike.sky.random import Realisation
+from soblike.sphere.alm import alm_lmax, filtered, gaussian_alm, unit_alm
+from soblike.sphere.grid import Grid
+
+# Planck finds about twice as much power in the foregrounds' E-modes as in their B-modes.
+EE_OVER_BB = 2.0
+COMPONENTS = ("dust", "sync")
+_PIVOTS = (Band.delta("dust", DUST_PIVOT_GHZ), Band.delta("sync", SYNC_PIVOT_GHZ))
+
+
+def gaussian_amplitudes(p: Mapping[str, float], realisation: Realisation, lmax: int) -> np.ndarray:
+    """Dust and synchrotron at their pivot frequencies, shape (2, 2, n_alm)."""
+    dust, own = unit_alm(realisation.stream("foregrounds"), lmax, count=4).reshape(2, 2, -1)
+    sync = p["epsilon_ds"] * dust + (1 - p["epsilon_ds"] ** 2) ** 0.5 * own
+    amplitudes = []
+    for name, unit in zip(COMPONENTS, (dust, sync), strict=True):
+        bb = p[f"A_{name}"] * amplitude_spectrum(p[f"alpha_{name}"], lmax)
+        amplitudes.append(filtered(unit, np.sqrt([EE_OVER_BB * bb, bb])))
+    return np.array(amplitudes)
+
+
+def with_uniform_indices(
+    amplitudes: np.ndarray, bands: Sequence[Band], p: Mapping[str, float]
+) -> np.ndarray:
+    """The sky of each band, where the spectral indices are the same everywhere."""
+    responses = BandResponses(bands)
+    seds = [responses.dust(p["beta_dust"], p["T_dust"])[0], responses.sync(p["beta_sync"])[0]]
+    return np.tensordot(np.array(seds, dtype=np.float32), amplitudes, (0, 0))
+
+
+def modulation_grid(lmax: int) -> Grid:
+    """A grid that multiplies amplitudes by indices, both limited to ``lmax``, without aliasing."""
+    return Grid.gauss_legendre(3 * lmax)
+
+
+def gaussian_index(
+    name: str, p: Mapping[str, float], realisation: Realisation, grid: Grid, lmax: int
+) -> np.ndarray:
+    """A spectral index on ``grid`` that varies as the moment expansion assumes."""
+    spectrum = p[f"B_{name}"] * index_spectrum(p[f"gamma_{name}"], lmax)
+    alm = gaussian_alm(realisation.stream("index", name), spectrum[None])
+    return p[f"beta_{name}"] + grid.synthesis(alm)[0]
+
+
+def with_varying_indices(
+    amplitudes: np.ndarray,
+    bands: Sequence[Band],
+    grid: Grid,
+    *,
+    beta_dust: np.ndarray | float,
+    t_dust: np.ndarray | float,
+    beta_sync: np.ndarray | float,
+    references: Sequence[Band] = _PIVOTS,
+) -> np.ndarray:
+    """The sky of each band, with the SEDs of each pixel of ``grid``.
+
+    ``references`` are the two bands in which the amplitudes are given.
+    """
+    responses = BandResponses([*bands, *references])
+    dust_seds = _in_each_pixel(responses.dust, beta_dust, t_dust)
+    sync_seds = _in_each_pixel(lambda beta, _: responses.sync(beta), beta_sync, 0.0)
+    dust = grid.synthesis(amplitudes[0], 2) / dust_seds(-2)
+    sync = grid.synthesis(amplitudes[1], 2) / sync_seds(-1)
+    maps = (dust_seds(b) * dust + sync_seds(b) * sync for b in range(len(bands)))
+    return np.array([grid.analysis(m.astype(np.float32), alm_lmax(amplitudes), 2) for m in maps])
+
+
+def _in_each_pixel(
+    response: Callable[[float, float], np.ndarray], x: np.ndarray | float, y: np.ndarray | float
+) -> Callable[[int], np.ndarray]:
+    """A band's ``response(x, y)`` for maps of x and y, from a Chebyshev fit to its logarithm."""
+    scaled, nodes = [], []
+    for values in (x, y):
+        low, span = np.min(values), np.ptp(values)
+        scaled.append(2 * (values - low) / (span or 1) - 1)
+        nodes.append(chebyshev.chebpts1(12 if span else 1))
+    points = np.array(list(product(*nodes))).T
+    arguments = [np.min(v) + np.ptp(v) * (p + 1) / 2 for v, p in zip((x, y), points, strict=True)]
+    logs = np.log([response(*point)[0] for point in zip(*arguments, strict=True)])
+    shape = [len(n) for n in nodes]
+    fits = np.linalg.solve(chebyshev.chebvander2d(*points, np.subtract(shape, 1)), logs)
+    u, v = np.broadcast_arrays(*scaled)
+    return lambda band: np.exp(chebyshev.chebval2d(u, v, fits[:, band].reshape(shape)))

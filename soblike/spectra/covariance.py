@@ -1,0 +1,96 @@
+"""Covariances from simulated bandpowers, which have shape (n_sims, n_bins, n_pairs)."""
+
+from math import ceil
+
+import numpy as np
+from scipy.linalg import block_diag, eigh
+from scipy.optimize import minimize
+
+from soblike.errors import InputError
+
+# A covariance from simulations may understate parameter errors by this much at most.
+TOLERATED_UNDERSTATEMENT = 0.05
+MIN_CALIBRATION_SIMULATIONS = 10
+# The analytic variances are trusted to about this fraction before any simulation is seen.
+_CALIBRATION_PRIOR = 0.3
+
+
+def understatement(n_sims: int, n_pairs: int) -> float:
+    """By how much parameters scatter more than `sample_covariance` says they should.
+
+    Noise in a covariance makes the fit weigh the data less than optimally (Dodelson &
+    Schneider 2013), which no rescaling that keeps χ² right can show.
+    """
+    return float(np.sqrt(1 + (n_pairs - 1) / (n_sims - n_pairs - 2)) - 1)
+
+
+def simulations_needed(n_pairs: int) -> int:
+    """The fewest simulations with which σ(r) is right to the tolerated fraction."""
+    excess = (1 + TOLERATED_UNDERSTATEMENT) ** 2 - 1
+    # With few spectra, the limit is the error of σ itself, 1/√(2n).
+    floor = ceil(0.5 / TOLERATED_UNDERSTATEMENT**2)
+    return max(ceil((n_pairs - 1) / excess) + n_pairs + 2, floor)
+
+
+def sample_covariance(simulations: np.ndarray, neighbours: int) -> np.ndarray:
+    """The covariance, zero between bins more than ``neighbours`` apart.
+
+    Each bin's block is its sample covariance, with Hartlap's factor for that block's size.
+    A mask correlates two bins by nearly the same coefficient in every combination of
+    spectra, so one coefficient is measured for each pair of bins. Whole off-diagonal blocks
+    would be mostly noise, and from 500 simulations not even positive definite.
+    """
+    n_sims, n_bins, n_pairs = simulations.shape
+    residuals = (simulations - simulations.mean(axis=0)).transpose(1, 2, 0)
+    roots = _cholesky(residuals @ residuals.mT / (n_sims - 1))
+    white = np.linalg.solve(roots, residuals).reshape(n_bins, -1)
+    correlation = white @ white.T / ((n_sims - 1) * n_pairs)
+    correlation *= np.abs(np.subtract.outer(range(n_bins), range(n_bins))) <= neighbours
+    hartlap = (n_sims - 1) / (n_sims - n_pairs - 2)
+    blocks = np.einsum("ab,api,bqi->apbq", hartlap * correlation, roots, roots, optimize=True)
+    return blocks.reshape(n_bins * n_pairs, -1)
+
+
+def calibrated_covariance(
+    analytic: np.ndarray, signal_part: np.ndarray, simulations: np.ndarray, ells: np.ndarray
+) -> np.ndarray:
+    """``analytic``, rescaled to match a few simulations.
+
+    Each bin is split into independent modes, from pure signal variance to pure noise. Four
+    numbers are fitted: the factors for signal and for noise, at high ℓ and at the lowest,
+    where purification strains the approximation.
+    """
+    n_sims, n_bins, _ = simulations.shape
+    roots = _cholesky(_diagonal_blocks(analytic, n_bins))
+    whiten = np.linalg.inv(roots)
+    whitened_signal = whiten @ _diagonal_blocks(signal_part, n_bins) @ whiten.mT
+    shares, rotations = map(np.array, zip(*map(eigh, whitened_signal), strict=True))
+    to_modes = rotations.mT @ whiten
+    variances = np.einsum("bij,sbj->sbi", to_modes, simulations).var(axis=0, ddof=1)
+    low_ell = (ells[0] / ells)[:, None] ** 2
+    features = np.stack([shares, 1 - shares, shares * low_ell, (1 - shares) * low_ell], axis=-1)
+
+    def deviance(coefficients: np.ndarray) -> float:
+        logs = features @ coefficients
+        misfit = (n_sims - 1) * np.sum(logs + variances * np.exp(-logs))
+        return (misfit + coefficients @ coefficients / _CALIBRATION_PRIOR**2) / variances.size
+
+    scales = np.exp(features @ minimize(deviance, np.zeros(4), method="L-BFGS-B").x / 2)
+    rescale = (roots @ rotations * scales[:, None]) @ to_modes
+    return block_diag(*rescale) @ analytic @ block_diag(*rescale).T
+
+
+def _diagonal_blocks(covariance: np.ndarray, n_bins: int) -> np.ndarray:
+    n_pairs = len(covariance) // n_bins
+    return np.einsum("bpbq->bpq", covariance.reshape(n_bins, n_pairs, n_bins, n_pairs))
+
+
+def _cholesky(blocks: np.ndarray) -> np.ndarray:
+    sigma = np.sqrt(np.einsum("bpp->bp", blocks))
+    try:
+        return sigma[..., None] * np.linalg.cholesky(blocks / sigma[..., None] / sigma[:, None])
+    except np.linalg.LinAlgError:
+        raise InputError(
+            "the covariance is singular: some bands repeat each other and have no noise. "
+            "Check that the splits are different maps."
+        ) from None

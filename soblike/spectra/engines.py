@@ -1,0 +1,126 @@
+"""Pure-B pseudo-multipoles of weighted maps: the ducc engine, and NaMaster beside it."""
+
+from collections.abc import Callable, Iterable
+from typing import Any, Protocol
+
+import numpy as np
+
+from soblike.errors import InputError
+from soblike.io.dataset import safe_ratio, to_lmax
+from soblike.spectra.binning import Binning
+from soblike.spectra.coupling import pure_b_coupling, spin2_norm
+from soblike.sphere.alm import alm_lmax, change_frame, cross_spectrum, resized
+from soblike.sphere.batched import BatchedGradientSum, gradient_sum, tables_fit
+from soblike.sphere.grid import Grid, as_real_pair
+from soblike.survey.weights import Weights
+
+Purifier = Callable[[Iterable[np.ndarray]], np.ndarray]
+
+
+class Engine(Protocol):
+    """Pure B-modes under one set of pixel weights, up to the top of ``binning``."""
+
+    weights: Weights
+
+    def __init__(self, weights: Weights, binning: Binning) -> None: ...
+
+    def purifier(self, grid: Grid, *, reused: bool = False) -> Purifier:
+        """A function from n maps of Q + iU to equatorial pseudo-multipoles, shape (n, n_alm).
+
+        The maps must be finite; where the weights are zero, their values do not matter. A
+        purifier that will be ``reused`` many times may take longer to set up.
+        """
+
+    def coupling(self, other: Any) -> np.ndarray:
+        """The matrix from C_ℓ^BB to the cross-spectrum with another engine of this kind."""
+
+
+class DuccEngine:
+    """Smith's (2006) pure B-modes in three transforms, over the footprint's rings alone."""
+
+    def __init__(self, weights: Weights, binning: Binning) -> None:
+        self.weights, self._lmax, self._top = weights, binning.lmax, binning.top
+
+    def purifier(self, grid: Grid, *, reused: bool = False) -> Purifier:
+        lmax, weights = self._top, self.weights.on(grid)
+        band, pixels = grid.covering(weights)
+        first, second = self.weights.derivatives(band)
+        # Multiplying by −i makes B the gradient part, which is cheaper to get on its own.
+        spin2, spin1, spin0 = (
+            (-1j * np.conj(kernel) * (weights[pixels] != 0)).astype(np.complex64)
+            for kernel in (weights[pixels], first, second)
+        )
+        ell = np.arange(lmax + 1.0)
+        factors = (ell >= 2) * np.array(
+            [
+                np.ones(lmax + 1),
+                2 * np.sqrt(safe_ratio(1, np.abs((ell - 1) * (ell + 2)))),
+                -np.sqrt(safe_ratio(1, np.abs(spin2_norm(lmax)))),
+            ]
+        )
+        tabulated = reused and tables_fit(band, lmax, count=5)
+        batched = BatchedGradientSum(band, factors) if tabulated else None
+
+        def products(stokes: np.ndarray) -> list[np.ndarray]:
+            p = stokes[pixels].astype(np.complex64, copy=False)
+            return [as_real_pair(p * spin2), as_real_pair(p * spin1), (p * spin0).real[None]]
+
+        def purify(maps: Iterable[np.ndarray]) -> np.ndarray:
+            triples = map(products, maps)
+            alm = batched(triples) if batched else [gradient_sum(band, factors, t) for t in triples]
+            return change_frame(np.asarray(alm), grid.frame, "equatorial")
+
+        return purify
+
+    def coupling(self, other: "DuccEngine") -> np.ndarray:
+        lmax = min(alm_lmax(engine.weights.alm) for engine in (self, other))
+        alms = (resized(engine.weights.alm, lmax) for engine in (self, other))
+        return pure_b_coupling(to_lmax(cross_spectrum(*alms), self._lmax))
+
+
+class NamasterEngine:
+    """The same through pymaster, for HEALPix maps."""
+
+    def __init__(self, weights: Weights, binning: Binning) -> None:
+        try:
+            import pymaster
+        except ImportError:
+            raise InputError(
+                "spectra.engine is namaster, but pymaster is not installed. "
+                "Run scripts/install_namaster.sh, or use engine: ducc."
+            ) from None
+        self.weights, self._nmt = weights, pymaster
+        self._lmax, self._top = binning.lmax, binning.top
+
+    def purifier(self, grid: Grid, *, reused: bool = False) -> Purifier:
+        sphere = self._whole_sphere(grid)
+        mask = self.weights.on(sphere)
+
+        def purify(stokes: np.ndarray) -> np.ndarray:
+            whole = grid.on_whole_sphere(stokes.astype(complex), fill=0) * (mask != 0)
+            alm = self._field(mask, [whole.real, whole.imag]).get_alms()[1]
+            return change_frame(resized(alm, self._top), grid.frame, "equatorial")
+
+        return lambda maps: np.array([purify(stokes) for stokes in maps])
+
+    def coupling(self, other: "NamasterEngine") -> np.ndarray:
+        native = self.weights.native.grid
+        nside = max(native.nside or 0, 2 ** int(np.ceil(np.log2((self._lmax + 1) / 3))))
+        grid = Grid.healpix(nside, native.frame)
+        fields = [self._field(engine.weights.on(grid), None) for engine in (self, other)]
+        bins = self._nmt.NmtBin.from_edges([2], [self._lmax + 1])
+        matrix = self._nmt.NmtWorkspace.from_fields(*fields, bins).get_coupling_matrix()
+        return matrix[3::4, 3::4]
+
+    def _field(self, mask: np.ndarray, maps: Any) -> Any:
+        # Purification fails unless the two limits are the same.
+        limits = {"lmax": self._lmax, "lmax_mask": self._lmax}
+        return self._nmt.NmtField(mask, maps, spin=2, purify_b=True, n_iter=0, **limits)
+
+    def _whole_sphere(self, grid: Grid) -> Grid:
+        if grid.nside is None:
+            raise InputError("the namaster engine takes HEALPix maps only. Use engine: ducc.")
+        return Grid.healpix(grid.nside, grid.frame)
+
+
+ENGINES: dict[str, type[Engine]] = {"ducc": DuccEngine, "namaster": NamasterEngine}

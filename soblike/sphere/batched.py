@@ -1,0 +1,129 @@
+"""Transforms of many maps on one band of rings, with the Legendre functions kept in tables.
+
+ducc0 recomputes those functions for every map. From tables, a batch of maps is one
+single-precision matrix product for each m, several times faster on a part of the sky.
+"""
+
+from collections.abc import Iterable, Iterator, Sequence
+
+import ducc0
+import numpy as np
+from scipy.linalg import qr
+
+from soblike.sphere.alm import alm_size, filtered, multipoles
+from soblike.sphere.grid import Grid, as_real_pair
+
+# Tables grow as ℓmax³. Beyond this size, ducc0's own transforms serve.
+MAX_TABLE_BYTES = 400e6
+_SINGLE_PRECISION = 1e-7
+
+
+def tables_fit(grid: Grid, lmax: int, *, count: int) -> bool:
+    """Whether ``count`` tables are small enough to be worth keeping."""
+    n_nodes = min(len(grid.theta), lmax * np.ptp(grid.theta) / np.pi + 20)
+    return bool(4 * count * alm_size(lmax) * n_nodes < MAX_TABLE_BYTES)
+
+
+class _Nodes:
+    """The few rings from which any harmonic up to ``lmax`` follows on all the others."""
+
+    def __init__(self, grid: Grid, lmax: int) -> None:
+        phases = np.outer(grid.theta, np.arange(lmax + 1))
+        basis, sizes, _ = np.linalg.svd(np.hstack([np.cos(phases), np.sin(phases)]), False)
+        basis = basis[:, sizes > _SINGLE_PRECISION * sizes[0]]
+        self.lmax, self.theta, self.to_rings = lmax, grid.theta, None
+        if basis.shape[1] < 0.75 * len(basis):
+            chosen = np.sort(qr(basis.T, mode="r", pivoting=True)[1][: basis.shape[1]])
+            self.theta = grid.theta[chosen]
+            self.to_rings = (basis @ np.linalg.inv(basis[chosen])).astype(np.float32)
+        ends = np.cumsum(np.arange(lmax + 1, 0, -1))
+        self.orders = [slice(end - (lmax + 1 - m), end) for m, end in enumerate(ends)]
+
+    def tables(self, spin: int) -> np.ndarray:
+        """Real A (and C, if there is spin), shape (n_alm, 1 or 2, n_nodes).
+
+        With Q and U the Fourier modes of a ring, it adds A·Q − iC·U to the gradient.
+        """
+        probe = np.zeros((1 + (spin > 0), 1, self.lmax + 1), dtype=np.complex64)
+        probe[0] = 1
+        tables = np.empty((len(probe), len(self.theta), alm_size(self.lmax)), dtype=np.float32)
+        for node, theta in enumerate(self.theta[:, None]):
+            alm = ducc0.sht.leg2alm(leg=probe, lmax=self.lmax, theta=theta, spin=spin)
+            tables[0, node] = alm[0].real
+            tables[1:, node] = alm[1:].imag
+        # Numbers too small to matter would be denormal, which is very slow.
+        tables[np.abs(tables) < 1e-12] = 0
+        return tables.transpose(2, 0, 1)
+
+
+def _real_product(matrix: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """A real matrix times a complex one, as a product of real ones."""
+    return (matrix @ np.ascontiguousarray(columns).view(np.float32)).view(np.complex64)
+
+
+class BatchedSynthesis:
+    """Q + iU maps from E and B coefficients."""
+
+    def __init__(self, grid: Grid, lmax: int) -> None:
+        self._grid, self._nodes = grid, _Nodes(grid, lmax)
+        a, c = self._nodes.tables(2).transpose(1, 0, 2)
+        self._tables = np.ascontiguousarray(a - c), np.ascontiguousarray(a + c)
+
+    def __call__(self, skies: Sequence[np.ndarray]) -> Iterator[np.ndarray]:
+        """The map of each sky of shape (2, n_alm), one at a time."""
+        nodes, (e, b) = self._nodes, np.array(skies, dtype=np.complex64).swapaxes(0, 1)
+        modes = np.empty((2, len(skies), nodes.lmax + 1, len(nodes.theta)), dtype=np.complex64)
+        for m, order in enumerate(nodes.orders):
+            plus = _real_product(self._tables[0][order].T, (e[:, order] + 1j * b[:, order]).T)
+            minus = _real_product(self._tables[1][order].T, (e[:, order] - 1j * b[:, order]).T)
+            modes[0, :, m], modes[1, :, m] = (0.5 * (plus + minus)).T, (0.5j * (minus - plus)).T
+        for sky in range(len(skies)):
+            rings = modes[:, sky].swapaxes(1, 2)
+            if nodes.to_rings is not None:
+                rings = _real_product(nodes.to_rings, rings)
+            stokes = np.empty(self._grid.size, dtype=np.complex64)
+            ducc0.sht.leg2map(leg=rings, map=as_real_pair(stokes), **self._grid.ring_arguments())
+            yield stokes
+
+
+class BatchedGradientSum:
+    """Σ over spins 2, 1 and 0 of factor_ℓ × (gradient coefficients of a map of that spin)."""
+
+    def __init__(self, grid: Grid, factors: np.ndarray) -> None:
+        """``factors`` has shape (3, lmax + 1)."""
+        self._grid, self._nodes = grid, _Nodes(grid, factors.shape[1] - 1)
+        per_alm = factors.astype(np.float32)[:, multipoles(self._nodes.lmax), None, None]
+        tables = [self._nodes.tables(spin) * per_alm[2 - spin] for spin in (2, 1, 0)]
+        self._table = np.ascontiguousarray(np.concatenate(tables, axis=1)).reshape(
+            len(tables[0]), -1
+        )
+
+    def __call__(self, triples: Iterable[Sequence[np.ndarray]]) -> np.ndarray:
+        """Shape (n, n_alm), from n triples of maps with shapes (2, 2 and 1, n_pix)."""
+        modes = [self._fourier_modes(triple) for triple in triples]
+        alm = np.empty((len(self._table), len(modes)), dtype=np.complex64)
+        for m, order in enumerate(self._nodes.orders):
+            alm[order] = _real_product(self._table[order], np.stack([x[m] for x in modes], axis=1))
+        return np.ascontiguousarray(alm.T)
+
+    def _fourier_modes(self, triple: Sequence[np.ndarray]) -> np.ndarray:
+        """Shape (lmax + 1, 5·n_nodes), in the order of the table's columns."""
+        nodes, grid = self._nodes, self._grid
+        rings = np.empty((5, len(grid.theta), nodes.lmax + 1), dtype=np.complex64)
+        for maps, out in zip(triple, (rings[:2], rings[2:4], rings[4:]), strict=True):
+            options = {"mmax": nodes.lmax, "ringfactor": grid.area, **grid.ring_arguments()}
+            ducc0.sht.map2leg(map=maps, leg=out, **options)
+        if nodes.to_rings is not None:
+            rings = _real_product(nodes.to_rings.T, rings)
+        rings[1::2] *= -1j
+        return np.ascontiguousarray(rings.reshape(-1, nodes.lmax + 1).T)
+
+
+def gradient_sum(grid: Grid, factors: np.ndarray, triple: Sequence[np.ndarray]) -> np.ndarray:
+    """What `BatchedGradientSum` gives for one triple, straight from ducc0."""
+    lmax = factors.shape[1] - 1
+    terms = [
+        filtered(grid.analysis(maps, lmax, spin, gradient_only=True)[0], factor)
+        for spin, maps, factor in zip((2, 1, 0), triple, factors, strict=True)
+    ]
+    return np.sum(terms, axis=0)

@@ -1,0 +1,30 @@
+"""HEALPix's pixel window, computed here because healpy would download it."""
+
+from functools import lru_cache
+
+import healpy as hp
+import numpy as np
+from scipy.special import j0
+
+_SAMPLED_PIXELS = 1500
+_SUBDIVISION = 8
+
+
+@lru_cache(maxsize=8)
+def pixel_window(nside: int, lmax: int) -> np.ndarray:
+    """The window for ℓ = 0 … lmax.
+
+    Its square is the mean of P_ℓ(cos γ) over pairs of points within one pixel.
+    """
+    n_pixels, n_points = 12 * nside**2, _SUBDIVISION**2
+    # Steps of the golden ratio spread the sample over all pixel shapes.
+    pixels = (np.arange(_SAMPLED_PIXELS) * (5**0.5 - 1) / 2 % 1 * n_pixels).astype(int)
+    fine = 2 ** int(np.ceil(np.log2(nside)))
+    children = (pixels * (fine / nside) ** 2).astype(int)[:, None] * n_points + np.arange(n_points)
+    points = np.stack(hp.pix2vec(fine * _SUBDIVISION, children, nest=True), axis=-1)
+    chords = np.sqrt(np.maximum(2 - 2 * points @ points.mT, 0)).ravel() * fine / nside
+    # A lattice of points is a little more compact than the pixel that it fills.
+    counts, edges = np.histogram(chords / np.sqrt(1 - 1 / n_points), bins=2000)
+    ell = np.arange(lmax + 1)
+    phases = np.outer(np.sqrt(ell * (ell + 1)), (edges[1:] + edges[:-1]) / 2)
+    return np.sqrt(j0(phases) @ counts / counts.sum())

@@ -1,0 +1,86 @@
+import os
+
+import healpy as hp
+import numpy as np
+import pytest
+
+from soblike.model.cmb import BB, EE, planck_2018
+from soblike.pipeline.config import Config
+from soblike.pipeline.experiment import Experiment
+from soblike.sky.cmb import gaussian_lensed
+from soblike.sky.random import Realisation
+from soblike.spectra.coupling import Decoupling
+from soblike.spectra.engines import DuccEngine, NamasterEngine
+from soblike.spectra.splits import binned_pseudo_spectra
+from soblike.sphere.alm import filtered, gaussian_beam
+from soblike.sphere.grid import Grid, SkyMap
+from soblike.survey.weights import Weights
+
+GRID = Grid.healpix(256)
+LMAX = 450
+
+
+@pytest.fixture(scope="module")
+def experiment():
+    return Experiment(Config.model_validate({"template": {"source": "none"}}))
+
+
+@pytest.fixture(scope="module")
+def sky():
+    return gaussian_lensed(planck_2018(), Realisation(0, 0), 600)
+
+
+@pytest.fixture(scope="module")
+def nmt():
+    return __import__("pymaster") if os.environ.get("CI") else pytest.importorskip("pymaster")
+
+
+def measure(engine, binning, stokes, beam):
+    decoupling = Decoupling.build(binning, engine.coupling(engine), beam[None, : LMAX + 1])
+    alm = engine.purifier(GRID)([stokes])
+    bandpowers = decoupling.bandpowers(binned_pseudo_spectra(alm, binning)[0])
+    return bandpowers[:, 0], decoupling.windows[0]
+
+
+def test_full_sky_b_modes_are_healpys(experiment, sky):
+    engine = DuccEngine(
+        Weights.as_given(SkyMap(np.ones(GRID.size), GRID), LMAX), experiment.binning
+    )
+    _, q, u = hp.alm2map([0 * sky[0], *sky], 256)
+    expected = hp.resize_alm(sky[1], 600, 600, 349, 349)
+    assert np.std(engine.purifier(GRID)([q + 1j * u]) - expected) < 0.01 * np.std(expected)
+
+
+@pytest.mark.parametrize("scheme", ["optimal", "hits", "uniform"])
+def test_e_modes_leak_under_a_percent_of_lensing(experiment, sky, scheme):
+    engine = DuccEngine(
+        experiment.sat.weights(scheme, noise=2.5, residual=0.35), experiment.binning
+    )
+    stokes = GRID.complex_synthesis(sky[:1], 2)
+    leak, windows = measure(engine, experiment.binning, stokes, np.ones(601))
+    lensing, ee = planck_2018().lensed[[BB, EE], : LMAX + 1] @ windows.T
+    print(scheme, "leak", np.abs(leak / lensing).max())
+    assert np.abs(leak / lensing).max() < 0.01
+    assert (ee > 20 * lensing).all()
+
+
+@pytest.mark.parametrize("fwhm", [17, 91])
+def test_engines_agree_with_each_other_and_with_plain_namaster(experiment, sky, nmt, fwhm):
+    weights, binning, beam = experiment.engine.weights, experiment.binning, gaussian_beam(fwhm, 600)
+    stokes = GRID.complex_synthesis(filtered(sky, beam), 2) * (weights.on(GRID) != 0)
+    bandpowers, windows = measure(DuccEngine(weights, binning), binning, stokes, beam)
+
+    limits = {"lmax": LMAX, "lmax_mask": LMAX, "beam": beam[: LMAX + 1]}
+    field = nmt.NmtField(weights.on(GRID), [stokes.real, stokes.imag], purify_b=True, **limits)
+    edges = np.array([2, *range(10, LMAX, 10), LMAX + 1])
+    bins = nmt.NmtBin.from_edges(edges[:-1], edges[1:], is_Dell=True)
+    workspace = nmt.NmtWorkspace.from_fields(field, field, bins)
+    plain = (
+        workspace.decouple_cell(nmt.compute_coupled_cell(field, field))[3, binning.kept],
+        workspace.get_bandpower_windows()[3, binning.kept, 3],
+    )
+    for other in (plain, measure(NamasterEngine(weights, binning), binning, stokes, beam)):
+        misfit = np.abs(windows - other[1]).sum(axis=1) / np.abs(windows).sum(axis=1)
+        print(fwhm, np.abs(bandpowers / other[0] - 1).max(), misfit.max())
+        np.testing.assert_allclose(bandpowers, other[0], rtol=1e-3)
+        assert misfit.max() < 1e-3
