@@ -25,3 +25,9 @@ def _quick_sampler_import():
     from soblike.pipeline.analysis import import_sampler_without_numba
 
     import_sampler_without_numba()
+
+
+@pytest.fixture(scope="session")
+def nmt():
+    """pymaster, which has no wheel. CI builds it, and must not skip."""
+    return __import__("pymaster") if os.environ.get("CI") else pytest.importorskip("pymaster")

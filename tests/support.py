@@ -7,11 +7,13 @@ import sys
 from dataclasses import replace
 from pathlib import Path
 
+import healpy as hp
 import numpy as np
 import pytest
 import yaml
 from cobaya.model import get_model
 
+from soblike.cli import main
 from soblike.io.dataset import Band, Dataset, TemplateModel
 
 ROOT = Path(__file__).parent.parent
@@ -129,3 +131,32 @@ def write_cmblikes(folder, **changes):
         (folder / name).write_text(content)
     np.savetxt(folder / "cov.dat", np.diag(np.arange(1.0, 9)))
     return folder / "toy.dataset"
+
+
+def band(frequency, fwhm=30, noise=3, **more):
+    return {"frequency": frequency, "fwhm_arcmin": fwhm, "noise_uk_arcmin": noise, **more}
+
+
+def small_run(**changes):
+    """Settings for a run of a few seconds."""
+    return {
+        "sat": {"bands": {"f093": band(93, ell_knee=25), "f225": band(225, 11, 6)}, "splits": 2},
+        "spectra": {"lmin": 30, "lmax": 70},
+        "template": {"source": "gaussian"},
+        "covariance": {"method": "calibrated", "simulations": 10},
+    } | changes
+
+
+def preprocess(folder, settings, *flags, output="out", status=0):
+    """Run in this process, and return the output folder."""
+    config = write_config(folder, **settings)
+    assert main(["preprocess", str(config), "-o", str(folder / output), *flags]) == status
+    return folder / output
+
+
+def real_sky(component, frequency):
+    """I, Q, U in μK_RJ, Galactic."""
+    name = {"dust": "dust_d1", "sync": "sync_s1"}[component]
+    return hp.read_map(
+        DATA / "pysm_nside64" / f"{name}_{frequency}GHz.fits", (0, 1, 2), dtype=float
+    )

@@ -144,9 +144,7 @@ class Pipeline:
         parts = self.experiment.covariance_parts(sky)
         if simulations is None:
             return parts.sum(axis=0)
-        # Half of the signal × noise term counts as signal.
-        signal, ells = parts[0] + parts[1] / 2, self.experiment.binning.ells
-        return estimators.calibrated_covariance(parts.sum(axis=0), signal, simulations, ells)
+        return estimators.calibrated_covariance(parts, simulations, self.experiment.binning.ells)
 
     def _simulated(self, step: str, sky: Sky, indices: range) -> Checkpoints:
         store = Checkpoints(self.folder, step, *self.experiment.simulation_inputs, sky)

@@ -52,15 +52,16 @@ def sample_covariance(simulations: np.ndarray, neighbours: int) -> np.ndarray:
 
 
 def calibrated_covariance(
-    analytic: np.ndarray, signal_part: np.ndarray, simulations: np.ndarray, ells: np.ndarray
+    parts: np.ndarray, simulations: np.ndarray, ells: np.ndarray
 ) -> np.ndarray:
-    """``analytic``, rescaled to match a few simulations.
+    """The analytic covariance, given as its three ``parts``, rescaled to a few simulations.
 
     Each bin is split into independent modes, from pure signal variance to pure noise. Four
     numbers are fitted: the factors for signal and for noise, at high ℓ and at the lowest,
     where purification strains the approximation.
     """
     n_sims, n_bins, _ = simulations.shape
+    analytic, signal_part = parts.sum(axis=0), parts[0] + parts[1] / 2
     roots = _cholesky(_diagonal_blocks(analytic, n_bins))
     whiten = np.linalg.inv(roots)
     whitened_signal = whiten @ _diagonal_blocks(signal_part, n_bins) @ whiten.mT

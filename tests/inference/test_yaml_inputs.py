@@ -47,8 +47,8 @@ def test_every_input_is_tested():
 
 @pytest.mark.parametrize("name", BRIEFLY_RUN)
 def test_input_samples(name):
-    steps = 1 if name == "joint_camb" else 400
-    info = seeded(name, max_samples=steps, measure_speeds=False)
+    steps = 2 if name == "joint_camb" else 400
+    info = seeded(name, max_samples=steps, measure_speeds=False, proposal_scale=0.3)
     chain = cobaya_run(info, output=False)[1].samples()
     assert len(chain) == steps
     assert np.isfinite(chain["chi2"]).all()
@@ -100,4 +100,3 @@ def test_bkp_lensing_amplitude(bkp_file, tmp_path):
     info["params"]["A_L"] = {"prior": {"min": 0, "max": 2.5}, "ref": 1, "proposal": 0.2}
     chain = chain_from(info, tmp_path)
     assert (chain.mean("A_L"), chain.std("A_L")) == pytest.approx((1.14, 0.19), abs=0.04)
-    print(chain.mean("A_L"), chain.std("A_L"))

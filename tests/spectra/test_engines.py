@@ -1,5 +1,3 @@
-import os
-
 import healpy as hp
 import numpy as np
 import pytest
@@ -28,11 +26,6 @@ def experiment():
 @pytest.fixture(scope="module")
 def sky():
     return gaussian_lensed(planck_2018(), Realisation(0, 0), 600)
-
-
-@pytest.fixture(scope="module")
-def nmt():
-    return __import__("pymaster") if os.environ.get("CI") else pytest.importorskip("pymaster")
 
 
 def measure(engine, binning, stokes, beam):

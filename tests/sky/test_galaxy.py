@@ -1,0 +1,108 @@
+import healpy as hp
+import numpy as np
+import pytest
+
+from soblike.io.dataset import Band
+from soblike.io.maps import write_healpix
+from soblike.model.foregrounds import ForegroundModel
+from soblike.model.seds import cmb_sed, dust_sed, sync_sed
+from soblike.pipeline.config import Foregrounds
+from soblike.pipeline.galaxy import galaxy_label, make_galaxy
+from soblike.sky.random import Realisation
+from soblike.sphere.alm import spectrum_matrix
+from soblike.sphere.grid import Grid, SkyMap
+
+from support import needs_shared, real_sky
+
+EVERYWHERE = SkyMap(np.ones(12), Grid.healpix(1))
+WIDE = Band.from_samples("wide", np.linspace(80, 120, 9), np.hanning(11)[1:-1])
+
+
+def galaxy(bands, index=0, lmax=100, **settings):
+    settings = Foregrounds.model_validate(settings)
+    return make_galaxy(settings, bands, Realisation(0, index), lmax=lmax, footprint=EVERYWHERE)
+
+
+def bb(skies):
+    return spectrum_matrix(skies[:, 1])[np.triu_indices(len(skies))][:, 20:70].sum(axis=1)
+
+
+def theory(bands, settings, names, **options):
+    model = ForegroundModel(bands, n_fields=len(bands), lmax=100, **options)
+    components = model(Foregrounds(**settings).model_dump())
+    return sum(components[name] for name in names)[20:70].sum(axis=0)
+
+
+def test_gaussian_foregrounds_have_the_models_spectra():
+    bands, settings = [Band.delta("a", 30), WIDE, Band.delta("c", 280)], {"epsilon_ds": 0.6}
+    mean = np.mean([bb(galaxy(bands, n, **settings)) for n in range(60)], axis=0)
+    np.testing.assert_allclose(mean, theory(bands, settings, ("dust", "sync", "dust_sync")), 0.02)
+
+
+def test_varying_indices_give_the_moment_expansion():
+    """What uniform SEDs cannot clean is the first-order term."""
+    bands = [WIDE, Band.delta("pivot", 353)]
+    settings = {"A_sync": 0, "B_dust": 0.1, "gamma_dust": -3.0}
+    uniform = theory(bands, settings, ["dust"])
+    ratio = uniform[1] / uniform[2]
+    cleaning = np.array([1, -2 * ratio, ratio**2])
+    found = np.mean([cleaning @ bb(galaxy(bands, n, **settings)) for n in range(60)])
+    expected = cleaning @ theory(bands, settings, ["dust_moments"], moments_lmax=100)
+    assert found == pytest.approx(expected, rel=0.1)
+
+
+def test_amplitude_and_index_maps_scale_each_pixel(tmp_path):
+    x, y, z = hp.pix2vec(32, np.arange(12 * 32**2))
+    alm = np.zeros((3, hp.Alm.getsize(8)), complex)
+    alm[1:, [3, 12]] = [[1, 2j], [3, 1]]
+    stokes = hp.alm2map(alm, 32)[1:]
+    maps = {"beta_dust": 1.5 + 0.2 * x, "T_dust": 20 + 4 * y, "beta_sync": -3 + 0.3 * z}
+    for name, values in maps.items():
+        write_healpix(tmp_path / f"{name}.fits", values[None], ["X"], unit="")
+    for name in ("dust", "sync"):
+        write_healpix(tmp_path / f"{name}.fits", stokes, "QU")
+    files = {path.stem: path for path in tmp_path.iterdir()} | {"sync_frequency": 30}
+    found = galaxy([Band.delta("a", 60)], lmax=24, model="maps", maps=files)[0]
+    sync = sync_sed(60, maps["beta_sync"]) / sync_sed(30, maps["beta_sync"]) * cmb_sed(30)
+    expected = stokes * (dust_sed(60, maps["beta_dust"], maps["T_dust"]) + sync) / cmb_sed(60)
+    np.testing.assert_allclose(Grid.healpix(32).synthesis(found, 2), expected, atol=2e-3)
+
+
+@pytest.fixture
+def stand_in_templates(tmp_path, monkeypatch):
+    """A PySM data folder, filled with low-resolution stand-ins. Nothing is downloaded."""
+    (folder := tmp_path / "pysm_2").mkdir()
+    beta = np.log(real_sky("sync", 100)[0] / real_sky("sync", 30)[0]) / np.log(100 / 30)
+    dust, sync = real_sky("dust", 353), real_sky("sync", 30) * (23 / 30) ** beta
+    maps = {"synch_beta": beta, "dust_beta": 1.54 + (beta + 3), "dust_temp": 20 + (beta + 3)}
+    for name, stokes in (("dust", dust), ("synch", sync)):
+        maps |= {f"{name}_{letter}_new": m for letter, m in zip("tqu", stokes, strict=True)}
+    for name, values in maps.items():
+        hp.write_map(folder / f"{name}.fits", values, dtype=float)
+    monkeypatch.setenv("PYSM_LOCAL_DATA", str(tmp_path))
+    monkeypatch.setattr("astropy.utils.data.get_pkg_data_filename", pytest.fail)
+    return dust
+
+
+@needs_shared
+def test_pysm_loading_path_on_stand_in_templates(stand_in_templates):
+    bands = [Band.delta("a", 353), Band.delta("b", 30), Band.delta("c", 23), WIDE]
+    skies = {m: galaxy(bands, model=m, pysm_nside=64) for m in ("d0s0", "d1s1", "dmsm")}
+
+    def equatorial_microkelvin(rj, frequency):
+        alm = hp.Rotator(coord="GC").rotate_alm(hp.map2alm(rj, lmax=100))
+        return alm[1:] / cmb_sed(frequency)
+
+    def misfit(found, expected):
+        return np.std(found - expected) / np.std(expected)
+
+    assert misfit(skies["d0s0"][0], equatorial_microkelvin(stand_in_templates, 353)) < 0.01
+    sync = equatorial_microkelvin(real_sky("sync", 30) + real_sky("dust", 30), 30)
+    assert misfit(skies["d1s1"][1], sync) < 0.005
+    samples = galaxy([Band.delta("", nu) for nu in WIDE.frequencies], model="d0s0", pysm_nside=64)
+    weights = WIDE.measure * cmb_sed(WIDE.frequencies)
+    assert misfit(skies["d0s0"][3], np.average(samples, axis=0, weights=weights)) < 2e-3
+    # At 30 GHz, the departure from uniform SEDs is that of the synchrotron index.
+    departures = [np.std(skies[m][1] - skies["d0s0"][1]) for m in ("d1s1", "dmsm")]
+    assert departures[1] / departures[0] == pytest.approx(1.6, abs=0.15)
+    assert "unverified local templates" in galaxy_label(Foregrounds(model="d1s1"))

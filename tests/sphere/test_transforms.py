@@ -1,0 +1,53 @@
+import healpy as hp
+import numpy as np
+import pytest
+
+from soblike.sphere.alm import change_frame, cross_spectrum, resized, spectrum_matrix, unit_alm
+from soblike.sphere.batched import BatchedGradientSum, BatchedSynthesis, gradient_sum
+from soblike.sphere.grid import Grid
+from soblike.sphere.pixel_window import pixel_window
+
+RNG = np.random.default_rng(0)
+ALM = unit_alm(RNG, 40, count=4).astype(complex)
+
+
+def test_spectra_resizing_and_rotation_are_healpys():
+    np.testing.assert_allclose(
+        cross_spectrum(ALM[0], ALM[1]), hp.alm2cl(ALM[0], ALM[1]), atol=1e-12
+    )
+    np.testing.assert_allclose(spectrum_matrix(ALM)[2, 3], hp.alm2cl(ALM[2], ALM[3]), atol=1e-12)
+    for lmax in (30, 50):
+        np.testing.assert_array_equal(
+            resized(ALM[0], lmax), hp.resize_alm(ALM[0], 40, 40, lmax, lmax)
+        )
+    rotated = hp.Rotator(coord="CG").rotate_alm(ALM[0])
+    np.testing.assert_allclose(change_frame(ALM[0], "equatorial", "galactic"), rotated, atol=1e-4)
+
+
+def test_gauss_legendre_grid_is_exact():
+    alm = unit_alm(RNG, 200, count=2).astype(complex)
+    alm[:, [0, 1, 201]] = 0
+    grid = Grid.gauss_legendre(400)
+    np.testing.assert_allclose(grid.analysis(grid.synthesis(alm, 2), 200, 2), alm, atol=1e-7)
+
+
+@pytest.mark.parametrize("sphere", [Grid.healpix(64), Grid.gauss_legendre(80)])
+def test_tables_give_what_ducc_gives(sphere):
+    grid, _ = sphere.covering(np.abs(sphere.angles()[0] - 2) < 0.6)
+    skies = ALM.reshape(2, 2, -1)
+    for found, sky in zip(BatchedSynthesis(grid, 40)(skies), skies, strict=True):
+        np.testing.assert_allclose(found, grid.complex_synthesis(sky, 2), atol=1e-3)
+    factors = RNG.random((3, 41))
+    triple = np.split(RNG.standard_normal((5, grid.size), dtype=np.float32), [2, 4])
+    expected = gradient_sum(grid, factors, triple)
+    found = BatchedGradientSum(grid, factors)([triple])[0]
+    np.testing.assert_allclose(found, expected, atol=1e-4 * np.abs(expected).max())
+
+
+def test_pixel_window_is_what_averaging_does():
+    alm = unit_alm(RNG, 64)[0].astype(complex)
+    averaged = hp.map2alm(hp.ud_grade(hp.alm2map(alm, 512), 32), lmax=64)
+    measured = hp.alm2cl(averaged, alm) / hp.alm2cl(alm)
+    ratios = (measured / pixel_window(32, 64))[1:].reshape(4, 16).mean(axis=1)
+    np.testing.assert_allclose(ratios, 1, atol=3e-3)
+    assert measured[-1] < 0.86
