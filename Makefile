@@ -19,9 +19,8 @@ benchmark: dev
 	$(BIN)/python benchmarks/likelihood.py
 
 # Remakes the dataset behind `data_file: example`.
-example: .venv/installed
-	$(BIN)/soblike forecast -o output/example
-	gzip -9nc output/example/dataset.fits > soblike/data/example.fits.gz
+example: demo
+	gzip -9nc output/demo/dataset.fits > soblike/data/example.fits.gz
 
 dev: .venv/installed-dev
 

@@ -68,6 +68,12 @@ def _parser() -> argparse.ArgumentParser:
         default="covariance",
         help="the last stage to run",
     )
+    preprocess.add_argument(
+        "--dry-run", action="store_true", help="estimate time, memory and disk, and stop"
+    )
+    report = commands.add_parser("report", help=_report.__doc__, description=_report.__doc__)
+    report.add_argument("output", type=Path, metavar="DIR")
+    report.set_defaults(run=_report)
     add(_demo)
     return parser
 
@@ -110,32 +116,44 @@ def _convert(arguments: argparse.Namespace, team: "Team") -> None:
 def _preprocess(arguments: argparse.Namespace, team: "Team") -> None:
     """Turn maps, simulated or your own, into a dataset for cobaya-run."""
     from soblike.pipeline.config import load_config
+    from soblike.pipeline.feasibility import check_feasible, describe_cost
     from soblike.pipeline.preprocess import run_preprocess
 
-    run_preprocess(load_config(arguments.config), arguments.output, team, arguments.until)
+    run = load_config(arguments.config), arguments.output, team, arguments.until
+    if not arguments.dry_run:
+        run_preprocess(*run)
+        return
+    if team.is_root:
+        print(describe_cost(*run))
+    check_feasible(*run)
+
+
+def _report(arguments: argparse.Namespace, team: "Team") -> None:
+    """Sample a finished run without and with delensing, and write report.html."""
+    from soblike.pipeline.output_folder import exclusive
+    from soblike.pipeline.results import analyse
+    from soblike.report.run_report import write_report
+
+    def report() -> None:
+        results = analyse(arguments.output)
+        write_report(results, arguments.output)
+        _print_summary(results.summary)
+        print(f"Open {arguments.output / 'report.html'}")
+
+    if not arguments.output.is_dir():
+        raise InputError(f"{arguments.output}: no such folder. Give the output folder of a run.")
+    with exclusive(arguments.output, team):
+        team.from_root(report)
 
 
 def _demo(arguments: argparse.Namespace, team: "Team") -> None:
-    """Sample the example dataset without and with delensing."""
-    from soblike.io.files import atomic_path, write_json
-    from soblike.pipeline.analysis import CASES, cobaya_info, sample, summarise
-    from soblike.pipeline.config import Config
-    from soblike.report.posteriors import triangle
+    """Simulate maps, delens them, and sample r: the whole path in a few minutes."""
+    from soblike.io.files import PACKAGE_DATA
+    from soblike.pipeline.config import load_config
+    from soblike.pipeline.preprocess import run_preprocess
 
-    folder, config = arguments.output, Config()
-    chains = {
-        case: sample(
-            cobaya_info("example", config, delensing=on), seed=0, output=folder / "chains" / case
-        )
-        for case, on in CASES.items()
-    }
-    summary: dict[str, Any] = {case: summarise(chain) for case, chain in chains.items()}
-    summary["residual_lensing"] = config.template.residual_lensing
-    write_json(folder / "summary.json", summary)
-    with atomic_path(folder / "triangle.png") as scratch:
-        triangle(chains).savefig(scratch, bbox_inches="tight")
-    _print_summary(summary)
-    print(f"Wrote summary.json, triangle.png and the chains in {folder}")
+    run_preprocess(load_config(PACKAGE_DATA / "quick.yaml"), arguments.output, team)
+    _report(arguments, team)
 
 
 def _print_summary(summary: dict[str, Any]) -> None:

@@ -175,7 +175,7 @@ class Posterior:
         jacobian = self._jacobian(point) * self._scale
         fisher = jacobian.T @ jacobian + np.diag((self._scale / self._std / prior_widths) ** 2)
         if not self._only_squares:
-            fisher += _hessian(self._other_terms, self._inside(point), self._scale)
+            fisher += _hessian(self._other_terms, self.inside(point), self._scale)
         return np.linalg.inv(fisher) * np.outer(self._scale, self._scale)
 
     def _evaluates(self, point: np.ndarray) -> bool:
@@ -195,7 +195,8 @@ class Posterior:
             columns.append((self._residuals(high) - self._residuals(low)) / (high - low)[i])
         return np.transpose(columns)
 
-    def _inside(self, point: np.ndarray) -> np.ndarray:
+    def inside(self, point: np.ndarray) -> np.ndarray:
+        """``point``, moved just off the edges of the priors."""
         margin = 2.5 * _STEP * self._scale
         return np.clip(point, self._bounds[0] + margin, self._bounds[1] - margin)
 
@@ -205,7 +206,7 @@ class Posterior:
 
     def _polish(self, start: np.ndarray) -> np.ndarray:
         """Maximise the whole posterior without derivatives, since CAMB's are noisy."""
-        point = self._inside(start)
+        point = self.inside(start)
         scale = np.abs(np.linalg.inv(self.covariance(point, prior_widths=1.0)).diagonal()) ** -0.5
         result = minimize(
             lambda x: (

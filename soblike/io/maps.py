@@ -20,6 +20,7 @@ from soblike.errors import InputError, blaming
 from soblike.io.car import read_car
 from soblike.io.files import atomic_path, read_bytes
 from soblike.io.map_conventions import Conventions, first_stated, microkelvin_cmb
+from soblike.sphere.alm import alm_size, change_frame
 from soblike.sphere.grid import Grid, SkyMap
 
 _STOKES_NAME = re.compile(r"(?:STOKES)?[_ -]?([ITQU])(?:[_ -]?(?:STOKES|POL\w*|MAP))?|(T)EMP\w*")
@@ -82,6 +83,23 @@ def read_stokes(
     )
 
 
+def read_scalar_or_alm(path: Path, assume: Conventions) -> SkyMap | np.ndarray:
+    """A scalar map, or equatorial coefficients if the file is in HEALPix's alm format."""
+    with blaming(path), open_fits(path) as hdus:
+        table = hdus[-1]
+        if table.is_image or not table.columns[0].name.upper().startswith("INDEX"):
+            return read_scalar_map(path, assume)
+        index, real, imaginary = (np.asarray(table.data.field(k)).ravel() for k in range(3))
+        ell = np.floor(np.sqrt(index - 1)).astype(int)
+        m = index - 1 - ell * (ell + 1)
+        if m.min() < 0 or not np.isfinite([real, imaginary]).all():
+            raise InputError("it holds NaN or negative m. Write it with healpy.write_alm.")
+        alm = np.zeros(alm_size(ell.max()), dtype=np.complex64)
+        alm[hp.Alm.getidx(ell.max(), ell, m)] = real + 1j * imaginary
+        frame = assume.settle("frame", table.header.get("COORDSYS"), str(path))
+    return change_frame(alm, frame, "equatorial")
+
+
 def write_healpix(
     path: Path, values: np.ndarray, names: Sequence[str], *, unit: str = "uK_CMB"
 ) -> None:
@@ -96,6 +114,11 @@ def write_healpix(
             column_units=unit,
             extra_header=[("POLCCONV", "COSMO")],
         )
+
+
+def file_stem(name: str) -> str:
+    """A name with the characters that are unsafe in a file name spelt out."""
+    return "".join(c if c.isalnum() or c in "_-" else f"%{ord(c):02X}" for c in name)
 
 
 @contextmanager

@@ -1,13 +1,14 @@
 """Numeric text tables: bandpasses and spectra."""
 
 import re
+from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
 
 from soblike.errors import InputError, blaming
 from soblike.io.dataset import Band, TemplateModel
-from soblike.io.files import read_text
+from soblike.io.files import atomic_path, read_text
 
 _TYPOGRAPHY = str.maketrans({"\u2212": "-", "\u200b": None, '"': None, "'": None})
 _FORTRAN_EXPONENT = re.compile(r"(?<=[\d.])[dD](?=[-+]?\d)")
@@ -99,6 +100,15 @@ def read_multipole_table(path: str | Path, *, columns: str, counts: range) -> np
             "Give one row for every multipole from 2 upwards, with ℓ in the first column."
         )
     return np.pad(table[:, 1:].T, ((0, 0), (int(first), 0)))
+
+
+def write_multipole_table(path: Path, columns: Mapping[str, np.ndarray]) -> None:
+    """Write named functions of ℓ = 0, 1, … as `read_multipole_table` reads them."""
+    values = np.transpose(list(columns.values()))
+    header = "\t".join(" ".join(name.split()) for name in ("l", *columns))
+    with atomic_path(path) as scratch:
+        table = np.column_stack([np.arange(len(values)), values])
+        np.savetxt(scratch, table, "%.9g", "\t", header=header, encoding="utf-8")
 
 
 def dl_factor(lmax: int) -> np.ndarray:

@@ -2,7 +2,6 @@
 
 import logging
 import sys
-from collections.abc import Mapping
 from importlib import import_module
 from pathlib import Path
 from typing import Any
@@ -13,48 +12,50 @@ from cobaya.run import run
 from getdist import MCSamples
 
 from soblike.inference.fit import Posterior
-from soblike.pipeline.config import Config
+from soblike.io.dataset import Dataset
 
 # Ranks share out whole fits, so Cobaya must not expect them to build models together.
 set_mpi_disabled()
 
+log = logging.getLogger(__name__)
+
 CASES = {"no_delensing": False, "delensing": True}
 BURN_IN = 0.3
 
-# The paper's priors suit the paper's patch of sky. These suit any.
-_WIDE_PRIORS = {
-    "r": (-10, 20),
-    "A_dust": (0, 1e5),
-    "alpha_dust": (-7, 5),
-    "beta_dust": (-1, 5),
-    "A_sync": (0, 1e5),
-    "alpha_sync": (-7, 5),
-}
+# A chain stops here even if it has not converged, as with too few bands for the foregrounds.
+_MAX_SAMPLES = 40_000
 
 
-def cobaya_info(data_file: Path | str, config: Config, *, delensing: bool) -> dict[str, Any]:
-    """The paper's analysis of all the bins in a dataset that ``config`` made."""
-    likelihood = {"data_file": str(data_file), "delensing": delensing}
-    likelihood |= {"lmin": config.spectra.lmin, "lmax": config.spectra.lmax}
+def cobaya_info(data_file: Path, dataset: Dataset, *, delensing: bool) -> dict[str, Any]:
+    """The standard analysis of all the bins of a dataset that soblike made.
+
+    The paper's priors suit the paper's patch of sky. These are as flat, but wider, and
+    centred on the dataset's own fiducial foregrounds.
+    """
+    settings, p = dataset.provenance["settings"], dataset.provenance["fiducial_foregrounds"]
+    likelihood = {"data_file": str(data_file), "lmin": 0, "lmax": dataset.lmax}
+    likelihood["delensing"] = delensing and dataset.template is not None
+    params: dict[str, Any] = {"T_dust": {"value": p["T_dust"]}}
+    params["r"] = {
+        "prior": {"min": -2.0, "max": 2.0 + 2 * settings["sky"]["r"]},
+        "ref": settings["sky"]["r"],
+    }
+    for name in ("A_dust", "A_sync"):
+        params[name] = {"prior": {"min": 0, "max": 5 * p[name] + 5}, "ref": p[name] or 0.01}
+    for name, width in (("alpha_dust", 2.0), ("alpha_sync", 2.0), ("beta_dust", 0.5)):
+        params[name] = {"prior": {"min": p[name] - width, "max": p[name] + width}, "ref": p[name]}
+    params["epsilon_ds"] = {"prior": {"min": -1, "max": 1}, "ref": p["epsilon_ds"]}
+    sync_prior = {"dist": "norm", "loc": p["beta_sync"], "scale": 0.3}
+    params["beta_sync"] = {"prior": sync_prior, "ref": p["beta_sync"]}
     return {
         "likelihood": {"soblike.BBLikelihood": likelihood},
         "theory": {
             "soblike.Foregrounds": {},
-            "soblike.FiducialCMB": {"cosmology": config.cosmology or None},
+            "soblike.FiducialCMB": {"cosmology": settings["cosmology"] or None},
         },
-        "params": {"T_dust": {"value": config.sky.foregrounds.T_dust}},
-        "debug": logging.WARNING,
+        "params": params,
+        "debug": logging.ERROR,
     }
-
-
-def with_wide_priors(info: dict[str, Any], centre: Mapping[str, float]) -> dict[str, Any]:
-    """``info`` with flat priors that cut nothing off, and with its refs at ``centre``."""
-    params: dict[str, Any] = {k: {"ref": v} for k, v in centre.items() if k != "T_dust"}
-    for name, (low, high) in _WIDE_PRIORS.items():
-        params[name]["prior"] = {"min": low, "max": high}
-    params["beta_sync"]["prior"] = {"dist": "norm", "loc": centre["beta_sync"], "scale": 0.3}
-    params["epsilon_ds"]["prior"] = {"min": -1, "max": 1}
-    return info | {"params": info["params"] | params}
 
 
 def fit_r(posterior: Posterior) -> dict[str, float]:
@@ -65,10 +66,13 @@ def fit_r(posterior: Posterior) -> dict[str, float]:
     return {"r": float(point[index]), "sigma_r": float(sigma)}
 
 
-def sample(info: dict[str, Any], *, seed: int, output: Path | None = None) -> MCSamples:
-    """A converged chain without its burn-in, with the Fisher matrix as first proposal."""
+def sample(
+    info: dict[str, Any], posterior: Posterior, *, seed: int, output: Path | None = None
+) -> MCSamples:
+    """A converged chain of ``info``, without its burn-in. ``posterior``, of the same input,
+    gives it a start and a first proposal.
+    """
     import_sampler_without_numba()
-    posterior = Posterior(info)
     best = posterior.maximum(posterior.point(None))
     mcmc = {
         "covmat": posterior.covariance(best, prior_widths=1.0),
@@ -76,12 +80,20 @@ def sample(info: dict[str, Any], *, seed: int, output: Path | None = None) -> MC
         "seed": seed,
         "Rminus1_stop": 0.01,
         "callback_function": "import_module('soblike').independent_steps",
+        "max_samples": _MAX_SAMPLES,
         "measure_speeds": False,
         "oversample_power": 0,
     }
+    params = info["params"] | {
+        name: info["params"].get(name, {}) | {"ref": value}
+        for name, value in posterior.named(posterior.inside(best)).items()
+    }
     files = {"output": str(output), "force": True} if output else {}
-    sampler = run({**info, "sampler": {"mcmc": mcmc}, **files})[1]  # type: ignore[arg-type]
-    return sampler.samples(skip_samples=BURN_IN, to_getdist=True)  # type: ignore[union-attr]
+    job: Any = {**info, "params": params, "sampler": {"mcmc": mcmc}, **files}
+    sampler: Any = run(job)[1]
+    if not sampler.converged:
+        log.warning("A chain did not converge in %d samples; its errors are rough.", _MAX_SAMPLES)
+    return sampler.samples(skip_samples=BURN_IN, to_getdist=True)
 
 
 def import_sampler_without_numba() -> None:
@@ -92,8 +104,3 @@ def import_sampler_without_numba() -> None:
             import_module("cobaya.functions")
         finally:
             del sys.modules["numba"]
-
-
-def summarise(samples: MCSamples) -> dict[str, float]:
-    """The posterior mean and standard deviation of r."""
-    return {"r": float(samples.mean("r")), "sigma_r": float(samples.std("r"))}

@@ -58,9 +58,10 @@ class Checkpoints:
         self.step, self.key = step, fingerprint(step, *inputs)
         self._folder = output / "checkpoints" / f"{step.replace(' ', '-')}-{self.key}"
 
-    def load(self, index: int = 0) -> dict[str, np.ndarray]:
+    def load(self, index: int = 0, *names: str) -> dict[str, np.ndarray]:
+        """The arrays of a result: those in ``names``, or else all."""
         with np.load(self._path(index)) as file:
-            return {name: file[name] for name in file if name != "format_version"}
+            return {name: file[name] for name in names or file if name != "format_version"}
 
     def save(self, index: int, arrays: Arrays) -> None:
         content: Any = {"format_version": CHECKPOINT_FORMAT, **arrays}
@@ -78,7 +79,7 @@ class Checkpoints:
         """Compute and save those of ``indices`` that are not there yet."""
         wanted = list(indices)
         missing = team.from_root(lambda: [index for index in wanted if not self._holds(index)])
-        if len(missing) < len(wanted):
+        if 0 < len(missing) < len(wanted):
             log.info("%s: reusing %d of %d.", self.step, len(wanted) - len(missing), len(wanted))
         team.each(self.step, lambda index: self.save(index, compute(index)), missing, light=light)
 

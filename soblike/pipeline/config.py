@@ -9,22 +9,30 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from soblike.errors import InputError, blaming, suggestion
-from soblike.io.map_conventions import Conventions, parse_unit
 from soblike.io.yaml_file import read_yaml
 from soblike.model.foregrounds import FIDUCIAL_FOREGROUNDS
 from soblike.model.seds import DUST_PIVOT_GHZ, SYNC_PIVOT_GHZ
-from soblike.pipeline.schema import File, Section, number_or_file, validated, word_or_file
+from soblike.pipeline.lensing_config import Lat, Template, Tracers
+from soblike.pipeline.schema import (
+    MAX_SIMULATIONS,
+    Assume,
+    File,
+    NonNegative,
+    Nside,
+    Positive,
+    Section,
+    number_or_file,
+    validated,
+    word_or_file,
+)
 from soblike.sky.pysm import MODEL_NAME
 from soblike.survey.instrument import SAT_CHANNELS
 
 FORMAT_VERSION = 1
 MAX_SAT_LMAX = 1500
-MAX_NSIDE = 8192
-MAX_SIMULATIONS = 100_000
+# The fewest simulations behind a template model, unless template.simulations says otherwise.
+_TEMPLATE_SIMULATIONS = 20
 TEMPLATE_NAME = "template"
-
-Positive = Annotated[float, Field(gt=0)]
-NonNegative = Annotated[float, Field(ge=0)]
 
 
 def _band_name(name: str) -> str:
@@ -35,12 +43,6 @@ def _band_name(name: str) -> str:
     return name
 
 
-def _power_of_two(nside: int) -> int:
-    if nside & (nside - 1):
-        raise InputError(f"{nside} is not a power of two. Use one, such as 256 or 512.")
-    return nside
-
-
 def _foreground_model(name: str) -> str:
     if name not in (own := ("gaussian", "maps")) and not MODEL_NAME.fullmatch(name):
         hint = suggestion(name, (*own, "d0s0", "d1s1", "dmsm"))
@@ -48,22 +50,7 @@ def _foreground_model(name: str) -> str:
     return name
 
 
-Nside = Annotated[int, Field(ge=32, le=MAX_NSIDE), AfterValidator(_power_of_two)]
 BandName = Annotated[str, AfterValidator(_band_name)]
-
-
-class Assume(Section):
-    """What to assume about maps whose headers are silent."""
-
-    unit: Annotated[str, AfterValidator(parse_unit)] | None = None
-    polarization: Literal["COSMO", "IAU"] | None = None
-    frame: Literal["equatorial", "galactic"] | None = None
-    ordering: Literal["ring", "nested"] | None = None
-
-    @property
-    def conventions(self) -> Conventions:
-        unit = self.unit and (self.unit if "_" in self.unit else f"{self.unit}_CMB")
-        return Conventions(unit, self.polarization, self.frame, self.ordering)
 
 
 class SatBand(Section):
@@ -176,16 +163,16 @@ class Spectra(Section):
     bin_width: Annotated[int, Field(ge=1)] = 10
     engine: Literal["ducc", "namaster"] = "ducc"
 
+    @property
+    def band_limit(self) -> int:
+        """Where the windows and the simulated SAT skies end."""
+        return 3 * self.lmax // 2
+
     @model_validator(mode="after")
     def _holds_a_bin(self) -> Self:
         if self.lmax + 1 - self.lmin < self.bin_width:
             raise InputError("no whole bin fits between lmin and lmax. Widen the range.")
         return self
-
-
-class Template(Section):
-    source: Literal["none", "gaussian"] | None = None
-    residual_lensing: Annotated[float, Field(gt=0, lt=1)] = 0.35
 
 
 class Covariance(Section):
@@ -206,6 +193,8 @@ class Config(Section):
     seed: Annotated[int, Field(ge=0)] = 0
     cosmology: dict[str, Any] = Field(default_factory=dict)
     sat: Sat = Sat()
+    lat: Lat = Lat()
+    tracers: Tracers = Tracers()
     sky: Sky = Sky()
     spectra: Spectra = Spectra()
     template: Template = Template()
@@ -215,16 +204,58 @@ class Config(Section):
     @property
     def template_source(self) -> str | Path:
         """``template.source``, or where it is not set, what the other settings imply."""
-        return self.template.source or ("none" if self.sat.has_maps else "gaussian")
+        if self.template.source is not None:
+            return self.template.source
+        if self.template.residual_lensing is not None:
+            return "gaussian"
+        return "none" if self.sat.has_maps and not self.lat.has_maps else "reconstruct"
+
+    @property
+    def template_simulations(self) -> int:
+        """How many simulations give the mean field, the tracer weights and the model."""
+        return self.template.simulations or max(self.covariance.count, _TEMPLATE_SIMULATIONS)
+
+    @property
+    def has_template_inputs(self) -> bool:
+        """Whether the data's template comes from the user's files."""
+        from_lat = self.template_source == "reconstruct" and self.lat.has_maps
+        return from_lat or isinstance(self.template_source, Path)
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        if self.sat.has_maps and self.template_source == "gaussian":
+        if self.sat.has_maps and self.template_source != "none" and not self.has_template_inputs:
             raise InputError(
-                "a simulated template has nothing to do with your SAT maps. "
-                "Set template.source to none, or to a template of the same sky."
+                "a simulated template has nothing to do with your SAT maps. Give LAT maps, "
+                "or set template.source to none or to a template of the same sky."
             )
+        if self.template_source == "reconstruct":
+            self._check_reconstruction()
         return self
+
+    def _check_reconstruction(self) -> None:
+        lat, tracers, template = self.lat, self.tracers, self.template
+        if (tracers.maps or tracers.kappa) and not lat.has_maps:
+            raise InputError("your κ or tracer maps need E-modes of the same sky. Give LAT maps.")
+        estimators, _ = tracers.selected(has_maps=lat.has_maps)
+        if "EB" in estimators and lat.lmin <= self.spectra.lmax:
+            raise InputError(
+                f"lat.lmin is {lat.lmin}, so the EB estimator would use the very B-modes that "
+                f"are delensed (up to {self.spectra.lmax}), which biases r. Raise lat.lmin above "
+                "spectra.lmax, or leave EB out of tracers.use."
+            )
+        highest = min(lat.temperature_lmax, lat.lmax)
+        if {"TT", "TE"} & set(estimators) and lat.temperature_lmin >= highest:
+            raise InputError(
+                f"lat.temperature_lmin is {lat.temperature_lmin}, but temperature ends at "
+                f"{highest}. Lower it, or leave TT and TE out of tracers.use."
+            )
+        if max(template.e_lmin, template.kappa_lmin) >= min(template.lmax, lat.lmax):
+            raise InputError("template.e_lmin or kappa_lmin leaves no multipoles. Lower it.")
+        if tracers.weights == "fit" and not (estimators or tracers.kappa):
+            raise InputError(
+                "tracers.weights: fit measures each tracer against a reconstruction of κ. "
+                "Add a quadratic estimator to tracers.use, or choose other weights."
+            )
 
 
 def load_config(path: Path | None) -> Config:

@@ -7,11 +7,12 @@ from functools import cached_property
 import numpy as np
 
 from soblike.io.dataset import Dataset, TemplateModel, pair_indices
-from soblike.model.cmb import BB, CMBSpectra, cmb_spectra
+from soblike.model.cmb import BB
 from soblike.model.cmb_signal import cmb_response
 from soblike.model.foregrounds import ForegroundModel
 from soblike.pipeline.config import TEMPLATE_NAME, Config
 from soblike.pipeline.sat_survey import SatSurvey
+from soblike.pipeline.template_theory import Theory
 from soblike.sky.observation import SatChannel
 from soblike.spectra.analytic import VarianceModel, keep_neighbours
 from soblike.spectra.binning import Binning
@@ -41,8 +42,10 @@ class MapFacts:
 class Experiment:
     """Everything about a run that does not depend on a realisation, built on first use."""
 
-    def __init__(self, config: Config, facts: MapFacts | None = None) -> None:
-        self.config, self.facts = config, facts
+    def __init__(
+        self, config: Config, facts: MapFacts | None = None, theory: Theory | None = None
+    ) -> None:
+        self.config, self.facts, self.theory = config, facts, theory or Theory(config)
         self.sat = SatSurvey(config)
         self.lmax, spectra = self.sat.lmax, config.spectra
         self.binning = Binning.uniform(
@@ -52,18 +55,14 @@ class Experiment:
         least = self.sat.grid.nside or 0
         self.nside = config.sat.nside or (least if config.sat.has_maps else max(PAPER_NSIDE, least))
         self.has_template = config.template_source != "none"
-        self.residual_lensing = config.template.residual_lensing if self.has_template else 1.0
-
-    @cached_property
-    def cmb(self) -> CMBSpectra:
-        return cmb_spectra(self.config.cosmology, lmax=self.lmax)
+        self.cmb, self.lensing_bb = self.theory.cmb, self.theory.cmb.lensed[BB, : self.lmax + 1]
 
     @cached_property
     def layout(self) -> SplitLayout:
-        sat = self.config.sat
+        sat, lensing = self.config.sat, self.theory.lensing
         counts = [len(band.splits) or sat.splits for band in sat.bands.values()]
-        template = int(self.has_template)
-        return SplitLayout((*counts, *[1] * template), ("SAT",) * len(counts) + ("LAT",) * template)
+        template = [self.config.lat.n_splits if lensing else 1] * self.has_template
+        return SplitLayout((*counts, *template), ("SAT",) * len(counts) + ("LAT",) * len(template))
 
     @cached_property
     def channels(self) -> tuple[SatChannel, ...]:
@@ -88,8 +87,10 @@ class Experiment:
     @property
     def estimator_inputs(self) -> tuple[object, ...]:
         """What the pseudo-spectra of given maps depend on, for `fingerprint`."""
-        uses_residual = self.config.sat.weights == "optimal"
-        return self.config.sat, self.config.spectra, uses_residual and self.residual_lensing
+        config = self.config
+        residual = config.sat.weights == "optimal" and self.theory.residual_lensing
+        overlap = self.sat.overlaps_lat and (config.lat.hits, config.lat.assume)
+        return config.sat, config.spectra, residual, overlap
 
     @property
     def simulation_inputs(self) -> tuple[object, ...]:
@@ -101,7 +102,7 @@ class Experiment:
     def engine(self) -> Engine:
         scheme = self.config.sat.weights
         noise = self.sat.cleaned_noise(self.noise_levels) if scheme == "optimal" else 1.0
-        weights = self.sat.weights(scheme, noise=noise, residual=self.residual_lensing)
+        weights = self.sat.weights(scheme, noise=noise, residual=self.theory.residual_lensing)
         return ENGINES[self.config.spectra.engine](weights, self.binning)
 
     @cached_property
@@ -111,8 +112,12 @@ class Experiment:
         return np.array(bands + [np.ones(self.lmax + 1)] * self.has_template)
 
     @cached_property
+    def coupling(self) -> np.ndarray:
+        return self.engine.coupling(self.engine)
+
+    @cached_property
     def decoupling(self) -> Decoupling:
-        return Decoupling.build(self.binning, self.engine.coupling(self.engine), self.transfers)
+        return Decoupling.build(self.binning, self.coupling, self.transfers)
 
     @cached_property
     def variance(self) -> VarianceModel:
@@ -120,9 +125,8 @@ class Experiment:
 
     @cached_property
     def template_model(self) -> TemplateModel | None:
-        lensing = self.cmb.lensed[BB, : self.lmax + 1]
-        model = TemplateModel.ideal((1 - self.residual_lensing) * lensing, lensing)
-        return model if self.has_template else None
+        """As predicted, until the pipeline puts a measured model in its place."""
+        return self.theory.prediction and self.theory.prediction.model
 
     def sky_spectra(self, foregrounds: Mapping[str, float], r: float) -> np.ndarray:
         """C_ℓ of every pair of fields, shape (n_pairs, lmax + 1)."""
@@ -138,6 +142,8 @@ class Experiment:
         first, second = pair_indices(len(self.transfers))
         noise = np.zeros(self.transfers.shape)
         noise[: len(self.channels)] = [channel.noise for channel in self.channels]
+        if self.theory.prediction is not None:
+            noise[-1] = self.variance.as_uneven(self.theory.prediction.noise)
         return noise[first] * (first == second)[:, None]
 
     def covariance_parts(self, sky_spectra: np.ndarray) -> np.ndarray:

@@ -11,6 +11,7 @@ from soblike.pipeline.checkpoints import Arrays, Checkpoints, fingerprint
 from soblike.pipeline.config import Config
 from soblike.pipeline.experiment import Experiment, MapFacts
 from soblike.pipeline.parallel import Team
+from soblike.pipeline.template_theory import Theory
 from soblike.pipeline.user_maps import as_complex, checked, sat_splits
 from soblike.spectra.engines import Purifier
 from soblike.spectra.noise_fit import NOISE_FLOOR, smooth_noise
@@ -51,16 +52,19 @@ def band_multipoles(experiment: Experiment, folder: Path, team: Team) -> dict[st
     return Checkpoints(folder, "SAT maps", *experiment.estimator_inputs).once(team, measure)
 
 
-def experiment_for_maps(config: Config, folder: Path, team: Team) -> Experiment:
-    """The experiment, with the noise that the splits of the user's maps show."""
+def make_experiment(config: Config, folder: Path, team: Team) -> Experiment:
+    """The experiment; if the user gave SAT maps, with the noise that their splits show."""
+    if not config.sat.has_maps:
+        return Experiment(config)
     _warn_of_repeated_splits(config)
+    theory = Theory(config)
     levels = np.array([band.noise_uk_arcmin or np.nan for band in config.sat.bands.values()])
     if config.sat.weights == "optimal" and np.isnan(levels).any():
         # Optimal weights need the noise, so a first pass measures it under the hits.
         sat = config.sat.model_copy(update={"weights": "hits"})
-        pilot = Experiment(config.model_copy(update={"sat": sat}))
+        pilot = Experiment(config.model_copy(update={"sat": sat}), theory=theory)
         levels = _facts(pilot, levels, folder, team).levels
-    experiment = Experiment(config, MapFacts(np.empty(0), np.empty(0), levels))
+    experiment = Experiment(config, MapFacts(np.empty(0), np.empty(0), levels), theory)
     experiment.facts = _facts(experiment, levels, folder, team)
     for name, noise in zip(config.sat.bands, experiment.facts.noise, strict=True):
         level = np.sqrt(noise[config.spectra.lmax]) / ARCMIN

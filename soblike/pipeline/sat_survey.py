@@ -13,6 +13,7 @@ from soblike.io.tables import read_bandpass
 from soblike.model.foregrounds import FIDUCIAL_FOREGROUNDS
 from soblike.model.seds import BandResponses
 from soblike.pipeline.config import Config, SatBand
+from soblike.pipeline.lat_survey import lat_depth
 from soblike.sphere.grid import Grid, SkyMap
 from soblike.sphere.resample import nearest, resample
 from soblike.survey.footprint import (
@@ -47,8 +48,9 @@ class SatSurvey:
     """
 
     def __init__(self, config: Config) -> None:
-        self.settings = config.sat
-        self.lmax = 3 * config.spectra.lmax // 2
+        self.settings, self._lat = config.sat, config.lat
+        self.overlaps_lat = config.template_source == "reconstruct" or config.lat.hits is not None
+        self.lmax = config.spectra.band_limit
         self.grid = Grid.healpix(2 ** int(np.ceil(np.log2(max(self.lmax, 128) / 2))))
         self.bands = tuple(make_band(*entry) for entry in config.sat.bands.items())
 
@@ -82,6 +84,8 @@ class SatSurvey:
             assert self._given_weights is not None
             return Weights.as_given(self._given_weights, self.lmax)
         values = self.depth.values * self._unmasked()
+        if self.overlaps_lat:
+            values = values * np.sign(lat_depth(self._lat, self.grid))
         if scheme == "optimal":
             values = optimal_weights(values, noise, residual)
         elif scheme == "uniform":

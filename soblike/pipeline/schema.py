@@ -1,12 +1,14 @@
 """The machinery under the configuration: strict sections, paths, and readable errors."""
 
 from pathlib import Path
-from typing import Annotated, Any, TypeVar
+from typing import Annotated, Any, Literal, TypeVar
 
 from pydantic import (
+    AfterValidator,
     BaseModel,
     BeforeValidator,
     ConfigDict,
+    Field,
     ValidationError,
     ValidationInfo,
     model_validator,
@@ -14,6 +16,13 @@ from pydantic import (
 
 from soblike.errors import InputError, suggestion
 from soblike.io.files import existing_file
+from soblike.io.map_conventions import Conventions, parse_unit
+
+MAX_NSIDE = 8192
+MAX_SIMULATIONS = 100_000
+
+Positive = Annotated[float, Field(gt=0)]
+NonNegative = Annotated[float, Field(ge=0)]
 
 
 class Section(BaseModel):
@@ -62,6 +71,34 @@ def word_or_file(*words: str) -> BeforeValidator:
 def number_or_file(value: Any, info: ValidationInfo) -> Any:
     """Validates a setting that is a number or else a file."""
     return value if isinstance(value, int | float) else _resolve(value, info)
+
+
+def as_list(value: Any) -> Any:
+    """Lets one item stand for a list of it."""
+    return [value] if isinstance(value, str | Path) else value
+
+
+def _power_of_two(nside: int) -> int:
+    if nside & (nside - 1):
+        raise InputError(f"{nside} is not a power of two. Use one, such as 256 or 512.")
+    return nside
+
+
+Nside = Annotated[int, Field(ge=32, le=MAX_NSIDE), AfterValidator(_power_of_two)]
+
+
+class Assume(Section):
+    """What to assume about maps whose headers are silent."""
+
+    unit: Annotated[str, AfterValidator(parse_unit)] | None = None
+    polarization: Literal["COSMO", "IAU"] | None = None
+    frame: Literal["equatorial", "galactic"] | None = None
+    ordering: Literal["ring", "nested"] | None = None
+
+    @property
+    def conventions(self) -> Conventions:
+        unit = self.unit and (self.unit if "_" in self.unit else f"{self.unit}_CMB")
+        return Conventions(unit, self.polarization, self.frame, self.ordering)
 
 
 S = TypeVar("S", bound=Section)

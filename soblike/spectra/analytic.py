@@ -47,6 +47,10 @@ class VarianceModel:
         """The mean pseudo-spectra of noise whose N_ℓ, shape (..., n_ell), holds at depth 1."""
         return noise @ self._smoothing.T * self._means[_NOISE]
 
+    def as_uneven(self, noise: np.ndarray) -> np.ndarray:
+        """The N_ℓ at depth 1 that has the same mean pseudo-spectrum as an even ``noise``."""
+        return noise * safe_ratio(self._means[_SIGNAL], self._means[_NOISE])
+
     def covariance(
         self, decoupling: Decoupling, signal: np.ndarray, noise: np.ndarray, penalty: np.ndarray
     ) -> np.ndarray:

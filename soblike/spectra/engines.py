@@ -115,7 +115,7 @@ class NamasterEngine:
     def _field(self, mask: np.ndarray, maps: Any) -> Any:
         # Purification fails unless the two limits are the same.
         limits = {"lmax": self._lmax, "lmax_mask": self._lmax}
-        return self._nmt.NmtField(mask, maps, spin=2, purify_b=True, n_iter=0, **limits)
+        return self._nmt.NmtField(mask, maps, spin=2, purify_b=True, **limits)
 
     def _whole_sphere(self, grid: Grid) -> Grid:
         if grid.nside is None:

@@ -111,7 +111,7 @@ class BatchedGradientSum:
         nodes, grid = self._nodes, self._grid
         rings = np.empty((5, len(grid.theta), nodes.lmax + 1), dtype=np.complex64)
         for maps, out in zip(triple, (rings[:2], rings[2:4], rings[4:]), strict=True):
-            options = {"mmax": nodes.lmax, "ringfactor": grid.area, **grid.ring_arguments()}
+            options = {"mmax": nodes.lmax, "ringfactor": grid.quadrature, **grid.ring_arguments()}
             ducc0.sht.map2leg(map=maps, leg=out, **options)
         if nodes.to_rings is not None:
             rings = _real_product(nodes.to_rings.T, rings)

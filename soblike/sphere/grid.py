@@ -14,6 +14,11 @@ from scipy.spatial.transform import Rotation
 
 from soblike.sphere.alm import GALACTIC_TO_EQUATORIAL, alm_lmax
 
+# Equal pixel areas leave a hole at each pole of HEALPix, through which E leaks into B. These
+# factors on the first three rings fill it: they are the end terms of the Euler-Maclaurin sum.
+_RINGS = np.arange(1.0, 4.0)
+_POLAR_FACTORS = 1 + np.linalg.solve([_RINGS, _RINGS**3, _RINGS**5], [1 / 12, -1 / 120, 1 / 252])
+
 
 @dataclass(frozen=True, eq=False)
 class Grid:
@@ -51,6 +56,13 @@ class Grid:
     def starts(self) -> np.ndarray:
         """The first pixel of each ring."""
         return np.cumsum(self.nphi) - self.nphi
+
+    @cached_property
+    def quadrature(self) -> np.ndarray:
+        """The weight of a pixel of each ring in an integral."""
+        if not self.nside or self.nside < 8:
+            return self.area
+        return self.area * np.append(_POLAR_FACTORS, 1.0)[np.minimum(self.nphi // 4, 4) - 1]
 
     @property
     def size(self) -> int:
@@ -126,7 +138,7 @@ class Grid:
             map=np.atleast_2d(maps),
             lmax=lmax,
             spin=spin,
-            ringfactor=self.area,
+            ringfactor=self.quadrature,
             mode="GRAD_ONLY" if spin and gradient_only else "STANDARD",
             **self._arguments(),
         )
@@ -137,6 +149,17 @@ class Grid:
         for _ in range(3):
             alm += self.analysis(maps - self.synthesis(alm, spin), lmax, spin)
         return alm
+
+    def tqu_synthesis(self, teb: np.ndarray) -> np.ndarray:
+        """T, Q, U, shape (3, n_pix), from T, E, B."""
+        maps = np.empty((3, self.size), dtype=teb.real.dtype)
+        self.synthesis(teb[:1], out=maps[:1])
+        self.synthesis(teb[1:], 2, out=maps[1:])
+        return maps
+
+    def teb_analysis(self, tqu: np.ndarray, lmax: int) -> np.ndarray:
+        """T, E, B, shape (3, n_alm), from T, Q, U."""
+        return np.concatenate([self.analysis(tqu[:1], lmax), self.analysis(tqu[1:], lmax, 2)])
 
     def complex_synthesis(self, alm: np.ndarray, spin: int) -> np.ndarray:
         """`synthesis` as one complex map, such as Q + iU."""

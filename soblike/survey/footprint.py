@@ -13,6 +13,8 @@ MINIMUM_DEPTH = 1e-3
 SAT_SKY_FRACTION = 0.10
 _SAT_CENTRE_RA = np.radians(15.0)
 _SAT_SIN_DEC = (-0.94, 0.02)
+_LAT_DEC_DEG = (-70.0, 22.0)
+_LAT_GALACTIC_CUT_DEG = 15.0
 
 
 def sat_hits(grid: Grid) -> np.ndarray:
@@ -27,6 +29,17 @@ def sat_hits(grid: Grid) -> np.ndarray:
     x = ((ra - _SAT_CENTRE_RA + np.pi) % (2 * np.pi) - np.pi) / half_width
     y = (np.cos(theta) - np.mean(_SAT_SIN_DEC)) / half_height
     return np.maximum(1 - x**2 - y**2, 0) ** 2
+
+
+def lat_hits(grid: Grid) -> np.ndarray:
+    """The built-in wide survey: a band of declination off the Galactic plane, with a peak of 1.
+
+    It is 40% shallower at the band's edges, and 10% at RA = 180°.
+    """
+    theta, ra = grid.angles("equatorial")
+    y = (90 - np.degrees(theta) - np.mean(_LAT_DEC_DEG)) / (np.ptp(_LAT_DEC_DEG) / 2)
+    observed = (np.abs(y) < 1) & galactic_cut(grid, _LAT_GALACTIC_CUT_DEG)
+    return observed * (1 - 0.4 * y**2) * (1 - 0.1 * np.sin(ra / 2) ** 2)
 
 
 def relative_depth(hits: SkyMap, grid: Grid) -> np.ndarray:

@@ -27,6 +27,13 @@ SAT_CHANNELS = {
     "f280": Channel(280, 9, 14, 40, -3.0),
 }
 
+LAT_ELL_KNEE, LAT_ALPHA_KNEE = 700.0, -1.4
+LAT_CHANNELS = {
+    "f093": Channel(93, 2.2, 8.2, LAT_ELL_KNEE, LAT_ALPHA_KNEE),
+    "f145": Channel(145, 1.4, 8.9, LAT_ELL_KNEE, LAT_ALPHA_KNEE),
+    "f225": Channel(225, 1.0, 21, LAT_ELL_KNEE, LAT_ALPHA_KNEE),
+}
+
 
 def noise_spectrum(
     noise_uk_arcmin: float, ell_knee: float, alpha_knee: float, lmax: int

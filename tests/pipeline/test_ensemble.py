@@ -61,7 +61,6 @@ def test_covariance_describes_other_simulations(ensemble, method):
     whiten = Whitener(covariances[method])
     chi2 = np.mean([whiten(residual) ** 2 for residual in residuals[500:]])
     errors, sigma = linear_fit(residuals[500:], covariances[method], steps)
-    print(method, chi2, errors.mean() / sigma, errors.std() / sigma, sigma)
     # Twenty simulations of these 70 points fix the overall scale to 4% only.
     assert chi2 == pytest.approx(1, abs=0.08 if method == "calibrated" else 0.03)
     assert abs(errors.mean()) < 3 * sigma / np.sqrt(len(errors))

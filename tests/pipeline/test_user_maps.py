@@ -117,10 +117,16 @@ def test_hit_map_on_other_pixels(nside, frame, clean, tmp_path):
     np.testing.assert_allclose(bandpowers(tmp_path, healpix(), hits="hits.fits"), clean, rtol=0.015)
 
 
-def test_pixel_averages_are_corrected(clean, tmp_path):
-    averaged = healpix(lambda m: hp.ud_grade(m, NSIDE), nside=256)
-    np.testing.assert_allclose(bandpowers(tmp_path, averaged, pixel_window=True), clean, rtol=0.03)
-    assert bandpowers(tmp_path, averaged)[-1, 0] < 0.94 * clean[-1, 0]
+def test_pixel_averages_are_corrected(tmp_path):
+    """Without E-modes, which the pixels' uneven shapes would mix in."""
+
+    def b_only(write):
+        return lambda path, alm: write(path, alm * [[0], [0], [1]])
+
+    expected = bandpowers(tmp_path, b_only(healpix(overwrite=True)))
+    averaged = b_only(healpix(lambda m: hp.ud_grade(m, NSIDE), nside=256, overwrite=True))
+    np.testing.assert_allclose(bandpowers(tmp_path, averaged, pixel_window=True), expected, 0.015)
+    assert bandpowers(tmp_path, averaged)[-1, 0] < 0.94 * expected[-1, 0]
 
 
 def test_assumptions_are_logged(tmp_path, capsys):
@@ -211,6 +217,5 @@ def test_real_sky_returns_its_spectral_indices(tmp_path):
     free = {name: {"prior": {"min": 0, "max": 1e3}} for name in ("A_dust", "A_sync")}
     free |= {name: {"prior": {"min": -5, "max": 2}} for name in ("alpha_dust", "alpha_sync")}
     fit = soblike.best_fit(make_info({"data_file": str(dataset)}, params=free | {"r": 0, "A_L": 0}))
-    print(fit)
     assert fit.params["beta_dust"] == pytest.approx(1.55, abs=0.03)
     assert fit.params["beta_sync"] == pytest.approx(-3.01, abs=0.045)

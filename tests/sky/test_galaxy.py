@@ -39,8 +39,9 @@ def test_gaussian_foregrounds_have_the_models_spectra():
     np.testing.assert_allclose(mean, theory(bands, settings, ("dust", "sync", "dust_sync")), 0.02)
 
 
-def test_varying_indices_give_the_moment_expansion():
-    """What uniform SEDs cannot clean is the first-order term."""
+def test_varying_indices_give_the_moment_expansion(monkeypatch):
+    """What uniform SEDs cannot clean is the first-order term, which ignores E-B mixing."""
+    monkeypatch.setattr("soblike.sky.foregrounds.EE_OVER_BB", 1.0)
     bands = [WIDE, Band.delta("pivot", 353)]
     settings = {"A_sync": 0, "B_dust": 0.1, "gamma_dust": -3.0}
     uniform = theory(bands, settings, ["dust"])
@@ -52,20 +53,20 @@ def test_varying_indices_give_the_moment_expansion():
 
 
 def test_amplitude_and_index_maps_scale_each_pixel(tmp_path):
-    x, y, z = hp.pix2vec(32, np.arange(12 * 32**2))
+    x, y, z = hp.pix2vec(64, np.arange(12 * 64**2))
     alm = np.zeros((3, hp.Alm.getsize(8)), complex)
     alm[1:, [3, 12]] = [[1, 2j], [3, 1]]
-    stokes = hp.alm2map(alm, 32)[1:]
+    stokes = hp.alm2map(alm, 64)[1:]
     maps = {"beta_dust": 1.5 + 0.2 * x, "T_dust": 20 + 4 * y, "beta_sync": -3 + 0.3 * z}
     for name, values in maps.items():
         write_healpix(tmp_path / f"{name}.fits", values[None], ["X"], unit="")
     for name in ("dust", "sync"):
         write_healpix(tmp_path / f"{name}.fits", stokes, "QU")
     files = {path.stem: path for path in tmp_path.iterdir()} | {"sync_frequency": 30}
-    found = galaxy([Band.delta("a", 60)], lmax=24, model="maps", maps=files)[0]
+    found = galaxy([Band.delta("a", 60)], lmax=90, model="maps", maps=files)[0]
     sync = sync_sed(60, maps["beta_sync"]) / sync_sed(30, maps["beta_sync"]) * cmb_sed(30)
     expected = stokes * (dust_sed(60, maps["beta_dust"], maps["T_dust"]) + sync) / cmb_sed(60)
-    np.testing.assert_allclose(Grid.healpix(32).synthesis(found, 2), expected, atol=2e-3)
+    np.testing.assert_allclose(Grid.healpix(64).synthesis(found, 2), expected, atol=2e-3)
 
 
 @pytest.fixture
@@ -81,11 +82,12 @@ def stand_in_templates(tmp_path, monkeypatch):
         hp.write_map(folder / f"{name}.fits", values, dtype=float)
     monkeypatch.setenv("PYSM_LOCAL_DATA", str(tmp_path))
     monkeypatch.setattr("astropy.utils.data.get_pkg_data_filename", pytest.fail)
-    return dust
+    return maps, dust
 
 
 @needs_shared
 def test_pysm_loading_path_on_stand_in_templates(stand_in_templates):
+    maps, dust = stand_in_templates
     bands = [Band.delta("a", 353), Band.delta("b", 30), Band.delta("c", 23), WIDE]
     skies = {m: galaxy(bands, model=m, pysm_nside=64) for m in ("d0s0", "d1s1", "dmsm")}
 
@@ -96,9 +98,10 @@ def test_pysm_loading_path_on_stand_in_templates(stand_in_templates):
     def misfit(found, expected):
         return np.std(found - expected) / np.std(expected)
 
-    assert misfit(skies["d0s0"][0], equatorial_microkelvin(stand_in_templates, 353)) < 0.01
-    sync = equatorial_microkelvin(real_sky("sync", 30) + real_sky("dust", 30), 30)
-    assert misfit(skies["d1s1"][1], sync) < 0.005
+    assert misfit(skies["d0s0"][0], equatorial_microkelvin(dust, 353)) < 0.01
+    scaling = dust_sed(30, maps["dust_beta"], maps["dust_temp"]) / cmb_sed(353)
+    both = equatorial_microkelvin(real_sky("sync", 30) + scaling * dust, 30)
+    assert misfit(skies["d1s1"][1], both) < 0.005
     samples = galaxy([Band.delta("", nu) for nu in WIDE.frequencies], model="d0s0", pysm_nside=64)
     weights = WIDE.measure * cmb_sed(WIDE.frequencies)
     assert misfit(skies["d0s0"][3], np.average(samples, axis=0, weights=weights)) < 2e-3

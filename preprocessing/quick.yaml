@@ -1,0 +1,1 @@
+../soblike/data/quick.yaml

@@ -1,0 +1,4 @@
+# What `soblike demo` runs: the paper's SATs, with the LAT cut short and few simulations.
+lat: {lmax: 1024}
+template: {source: reconstruct, simulations: 20}
+covariance: {method: calibrated, simulations: 20}

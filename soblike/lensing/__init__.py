@@ -1,0 +1,1 @@
+"""From LAT maps and mass tracers to the lensing B-mode template."""

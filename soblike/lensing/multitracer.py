@@ -1,0 +1,95 @@
+"""Tracers of κ: their joint spectra, simulated ones, and the weights that combine them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from numpy.polynomial import Polynomial
+
+from soblike.io.dataset import safe_ratio
+from soblike.lensing.normalisation import solve_where_measured
+from soblike.sphere.alm import alm_lmax, filtered, unit_alm
+
+_FIT_DEGREE = 4
+
+
+@dataclass(frozen=True, eq=False)
+class TracerSpectra:
+    """C_L of each tracer with κ, shape (n_L, n), and between tracers, shape (n_L, n, n).
+
+    Noise is included. A tracer has zero spectra at the multipoles where it is not used.
+    """
+
+    names: tuple[str, ...]
+    with_kappa: np.ndarray
+    between: np.ndarray
+
+    @classmethod
+    def none(cls, lmax: int) -> Self:
+        return cls((), np.zeros((lmax + 1, 0)), np.zeros((lmax + 1, 0, 0)))
+
+    def subset(self, names: Sequence[str]) -> Self:
+        kept = np.array([self.names.index(name) for name in names], dtype=int)
+        return type(self)(tuple(names), self.with_kappa[:, kept], self.between[:, kept][..., kept])
+
+    def with_reconstruction(self, name: str, kappa: np.ndarray, noise: np.ndarray) -> Self:
+        """These, after an unbiased estimate of κ with its own noise; unused where that is zero."""
+        seen = noise > 0
+        with_kappa = np.column_stack([kappa * seen, self.with_kappa])
+        between = np.pad(self.between, ((0, 0), (1, 0), (1, 0)))
+        between[:, 0] = between[:, :, 0] = with_kappa * seen[:, None]
+        between[:, 0, 0] += noise
+        return type(self)((name, *self.names), with_kappa, between)
+
+    @property
+    def autos(self) -> np.ndarray:
+        return np.einsum("lii->li", self.between)
+
+    def correlations(self, kappa: np.ndarray) -> np.ndarray:
+        """Each tracer's correlation coefficient with κ, shape (n_L, n)."""
+        return safe_ratio(self.with_kappa, np.sqrt(self.autos * kappa[:, None]))
+
+    def weights(self) -> np.ndarray:
+        """The weights of the Wiener-filtered combination, shape (n_L, n)."""
+        return solve_where_measured(self.between, self.with_kappa)
+
+    def residual_correlation(self, kappa: np.ndarray) -> np.ndarray:
+        """The covariance of what κ does not explain, in units of each tracer's own power."""
+        rho, scale = self.correlations(kappa), safe_ratio(1, np.sqrt(self.autos))
+        return self.between * scale[:, None] * scale[..., None] - rho[:, None] * rho[..., None]
+
+    def simulate(
+        self, kappa_alm: np.ndarray, kappa: np.ndarray, rng: np.random.Generator
+    ) -> np.ndarray:
+        """Gaussian tracers, shape (n, n_alm), of a κ whose fiducial C_L is ``kappa``."""
+        values, vectors = np.linalg.eigh(self.residual_correlation(kappa))
+        # The symmetric root does not depend on the eigenvectors' arbitrary signs.
+        root = (vectors * np.sqrt(values.clip(0))[:, None]) @ vectors.mT
+        mixing = np.sqrt(self.autos)[..., None] * root
+        tracers = filtered(kappa_alm, safe_ratio(self.with_kappa.T, kappa))
+        for column in mixing.transpose(2, 1, 0):
+            tracers += filtered(unit_alm(rng, alm_lmax(kappa_alm))[0], column)
+        return tracers
+
+    def adjusted_to(self, measured: "TracerSpectra", kappa: np.ndarray, lmin: int) -> Self:
+        """These spectra, with smooth corrections that make them fit ``measured`` from ``lmin``."""
+        sigma = np.sqrt(self.autos).T * (np.arange(len(kappa)) >= lmin)
+        with_kappa, between = self.with_kappa.copy(), self.between.copy()
+        for i, j in zip(*np.triu_indices(len(self.names)), strict=True):
+            misfit = measured.between[:, i, j] - self.between[:, i, j]
+            between[:, i, j] += _smooth(misfit, sigma[i] * sigma[j])
+            between[:, j, i] = between[:, i, j]
+        for i, misfit in enumerate((measured.with_kappa - self.with_kappa).T):
+            with_kappa[:, i] += _smooth(misfit, sigma[i] * np.sqrt(kappa))
+        return type(self)(self.names, with_kappa, between)
+
+
+def _smooth(values: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    """A polynomial in ln L fitted to values/scale, times scale; zero where the scale is."""
+    ell, smooth = np.flatnonzero(scale), np.zeros(len(values))
+    if len(ell) > 10 * _FIT_DEGREE:
+        ratio = values[ell] / scale[ell]
+        fit = Polynomial.fit(np.log(ell), ratio, _FIT_DEGREE, w=np.sqrt(ell))
+        smooth[ell] = fit(np.log(ell)) * scale[ell]
+    return smooth

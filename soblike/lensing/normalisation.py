@@ -1,0 +1,121 @@
+"""Responses and noise of the quadratic estimators of κ, for even noise on the full sky."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import combinations_with_replacement
+
+import numpy as np
+
+from soblike.io.dataset import safe_ratio
+from soblike.lensing.wigner import Kernel, Term, kernel_sums, ladder_factors, with_parity
+from soblike.model.cmb import BB, EE, TE, TT
+
+ESTIMATORS = ("TT", "TE", "EE", "EB")
+_SPECTRUM = {"TT": TT, "EE": EE, "BB": BB, "TE": TE, "ET": TE}
+
+
+@dataclass(frozen=True, eq=False)
+class Filters:
+    """What the estimators assume, up to the LAT's ℓmax.
+
+    ``lensed`` is C_ℓ of TT, EE, BB, TE. ``inverse_variance`` is 1/(C_ℓ + N_ℓ) of T, E, B, and
+    zero outside the multipoles that are used.
+    """
+
+    lensed: np.ndarray
+    inverse_variance: np.ndarray
+
+    @property
+    def lmax(self) -> int:
+        return self.lensed.shape[-1] - 1
+
+    def response(self, estimator: str) -> list[Term]:
+        """The paper's f^XY, without its factors common to all estimators, nor its parity."""
+        x, y = estimator
+        if estimator == "EB":
+            return [term.swapped() for term in self._deflecting(2, self.lensed[EE])]
+        spectrum = self.lensed[_SPECTRUM[estimator]]
+        first, second = (self._deflecting(2 * (field != "T"), spectrum) for field in (x, y))
+        return first + [term.swapped() for term in second]
+
+    def weights(self, estimator: str) -> list[Term]:
+        """The weight of each pair of observed modes."""
+        first, second = (self.inverse_variance["TEB".index(field)] for field in estimator)
+        repeats = 1 + (estimator[0] == estimator[1])
+        return [term.weighted(first / repeats, second) for term in self.response(estimator)]
+
+    def _deflecting(self, spin: int, spectrum: np.ndarray) -> list[Term]:
+        raising, lowering = ladder_factors(spin, self.lmax)
+        ones = np.ones(self.lmax + 1)
+        return [
+            Term(spin, -spin - 1, ones, raising * spectrum),
+            Term(spin, -spin + 1, ones, lowering * spectrum),
+        ]
+
+
+@dataclass(frozen=True, eq=False)
+class EstimatorNoise:
+    """Normalisations and Gaussian noise of some ``estimators``, for L = 0 … ``lmax``."""
+
+    filters: Filters
+    estimators: Sequence[str]
+    lmax: int
+
+    @cached_property
+    def normalisation(self) -> np.ndarray:
+        """A_L, shape (n_estimators, lmax + 1); zero where an estimator sees nothing."""
+        f = self.filters
+        products = [(_allowed(f.weights(name), name), f.response(name)) for name in self.estimators]
+        sums = self._per_mode(products)
+        return safe_ratio(1, sums * (sums > 1e-10 * sums.max(axis=1, keepdims=True)))
+
+    def covariances(self, observed: Sequence[np.ndarray]) -> np.ndarray:
+        """N_L between the normalised estimators, shape (n_observed, lmax + 1, n, n).
+
+        Each of ``observed`` is the TT, EE, BB, TE that the maps have, noise included.
+        """
+        n = len(self.estimators)
+        pairs = list(combinations_with_replacement(range(n), 2))
+        products = [
+            self._contraction(self.estimators[a], self.estimators[b], spectra)
+            for spectra in observed
+            for a, b in pairs
+        ]
+        sums = self._per_mode(products).reshape(len(observed), len(pairs), -1)
+        noise = np.zeros((len(observed), self.lmax + 1, n, n))
+        for k, (a, b) in enumerate(pairs):
+            scale = self.normalisation[a] * self.normalisation[b]
+            noise[..., a, b] = noise[..., b, a] = sums[:, k] * scale
+        return noise
+
+    def _contraction(self, first: str, second: str, observed: np.ndarray) -> tuple[Kernel, Kernel]:
+        """Both ways of pairing the two fields of one estimator with those of another."""
+        weights, terms = self.filters.weights(second), []
+        for order, kernel in ((second, weights), (second[::-1], [t.swapped() for t in weights])):
+            names = [own + other for own, other in zip(first, order, strict=True)]
+            if all(name in _SPECTRUM for name in names):
+                terms += [t.weighted(*(observed[_SPECTRUM[n]] for n in names)) for t in kernel]
+        return _allowed(self.filters.weights(first), first), terms
+
+    def _per_mode(self, products: Sequence[tuple[Kernel, Kernel]]) -> np.ndarray:
+        ell = np.arange(self.lmax + 1.0)
+        return safe_ratio(kernel_sums(products, self.lmax), ell * (ell + 1)) * (ell >= 2)
+
+
+def _allowed(kernel: Kernel, estimator: str) -> list[Term]:
+    return with_parity(kernel, -1 if estimator == "EB" else 1)
+
+
+def minimum_variance_weights(covariance: np.ndarray) -> np.ndarray:
+    """Weights of sum 1, shape (n_L, n), for estimators of ``covariance``, shape (n_L, n, n)."""
+    weights = solve_where_measured(covariance, np.ones(covariance.shape[:2]))
+    return safe_ratio(weights, weights.sum(axis=1, keepdims=True))
+
+
+def solve_where_measured(covariance: np.ndarray, vector: np.ndarray) -> np.ndarray:
+    """covariance⁻¹·vector at each L, with zero for the entries that have no variance."""
+    scale = safe_ratio(1, np.sqrt(np.einsum("lii->li", covariance).clip(0)))
+    correlation = covariance * scale[:, None] * scale[..., None]
+    correlation += np.eye(vector.shape[1]) * (scale == 0)[:, None]
+    return scale * np.linalg.solve(correlation, (scale * vector)[..., None])[..., 0]

@@ -1,0 +1,77 @@
+"""The quadratic estimators of κ, as products of maps."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from soblike.io.dataset import safe_ratio
+from soblike.lensing.normalisation import Filters
+from soblike.lensing.wigner import ladder_factors
+from soblike.model.cmb import EE, TE, TT
+from soblike.sphere.alm import alm_lmax, filtered, resized
+from soblike.sphere.grid import Grid, as_real_pair
+
+
+def potential_gradient(lmax: int) -> np.ndarray:
+    """2/√(L(L+1)), which takes κ to the gradient modes of the deflection."""
+    ell = np.arange(lmax + 1.0)
+    return safe_ratio(2, np.sqrt(ell * (ell + 1)))
+
+
+def polarization_gradients(e_modes: np.ndarray, grid: Grid) -> tuple[np.ndarray, np.ndarray]:
+    """The spin-1 and spin-3 maps by which a deflection d adds (d·first − d*·second) to Q + iU."""
+    raising, lowering = ladder_factors(2, alm_lmax(e_modes))
+    return (
+        grid.complex_synthesis(filtered(e_modes, lowering / 2), 1),
+        grid.complex_synthesis(filtered(e_modes, raising / 2), 3),
+    )
+
+
+def unnormalised_estimates(
+    fields: np.ndarray, filters: Filters, estimators: Sequence[str], grid: Grid, lmax: int
+) -> np.ndarray:
+    """κ/A_L of each estimator, shape (n_estimators, n_alm), from T, E, B of shape (3, n_alm).
+
+    ``grid`` must integrate products of two fields and a harmonic of ``lmax``.
+    """
+    estimates = {
+        name: grid.analysis(as_real_pair(deflection), lmax, 1, gradient_only=True)[0]
+        for name, deflection in _deflections(fields, filters, set(estimators), grid)
+    }
+    return filtered(np.array([estimates[name] for name in estimators]), potential_gradient(lmax))
+
+
+def _deflections(
+    fields: np.ndarray, filters: Filters, wanted: set[str], grid: Grid
+) -> Iterator[tuple[str, np.ndarray]]:
+    """Each estimator's spin-1 map, in an order that lets them share transforms."""
+    t_bar, e_bar, b_bar = filtered(fields, filters.inverse_variance)
+    spectra = filters.lensed
+
+    def temperature_gradient(alm: np.ndarray, spectrum: np.ndarray) -> np.ndarray:
+        factor = spectrum * ladder_factors(0, filters.lmax)[0]
+        return grid.complex_synthesis(filtered(alm, factor), 1)
+
+    def against(stokes: np.ndarray, gradients: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
+        deflection = stokes * gradients[0].conj()
+        deflection -= stokes.conj() * gradients[1]
+        return deflection
+
+    if wanted & {"TE", "EE"}:
+        e_map = grid.complex_synthesis(e_bar, 2)
+    if wanted & {"TT", "TE"}:
+        t_bar = resized(t_bar, int(np.flatnonzero(filters.inverse_variance[0])[-1]))
+        t_map = grid.synthesis(t_bar)[0]
+    if "TT" in wanted:
+        yield "TT", t_map * temperature_gradient(t_bar, spectra[TT])
+    if "TE" in wanted:
+        mixed = against(e_map, polarization_gradients(filtered(t_bar, spectra[TE]), grid))
+        mixed += t_map * temperature_gradient(e_bar, spectra[TE])
+        yield "TE", mixed
+    if wanted & {"EE", "EB"}:
+        gradients = polarization_gradients(filtered(e_bar, spectra[EE]), grid)
+    if "EE" in wanted:
+        yield "EE", against(e_map, gradients)
+    if "EB" in wanted:
+        # The map of B-modes is i times that of E-modes with the same coefficients.
+        yield "EB", against(1j * grid.complex_synthesis(b_bar, 2), gradients)

@@ -1,0 +1,64 @@
+"""Figures of the spectra and the posteriors."""
+
+from collections.abc import Mapping
+
+import matplotlib
+import numpy as np
+from getdist import MCSamples
+from matplotlib.figure import Figure
+
+from soblike.inference.fit import ModelSpectra
+from soblike.report.style import COLOURS, LABELS, literal, new_figure
+
+
+def all_spectra(spectra: ModelSpectra, fields: list[str]) -> Figure:
+    """Every pair of fields with the best fit. Hollow points are negative."""
+    n, ells = len(fields), spectra.ells
+    figure = new_figure(max(2.0 * n, 6), max(1.6 * n, 4))
+    grid = figure.add_gridspec(n, n)
+    for (first, second), data in spectra.data.items():
+        row, column = fields.index(second), fields.index(first)
+        axes = figure.add_subplot(grid[row, column])
+        errors, model = spectra.errors[first, second], np.abs(spectra.total[first, second])
+        for shown, face in ((data >= 0, COLOURS["delensing"]), (data < 0, "white")):
+            style = {"fmt": "o", "ms": 2.5, "lw": 0.6, "mew": 0.6, "color": COLOURS["delensing"]}
+            axes.errorbar(ells[shown], np.abs(data[shown]), errors[shown], mfc=face, **style)
+        axes.plot(ells, model, color="black", lw=1, zorder=3)
+        top = max(model.max(), np.abs(data).max())
+        axes.set(yscale="log", ylim=(max(model.min() / 3, 1e-6 * top), 2 * top))
+        axes.set_title(literal(f"{first} × {second}"), fontsize=9, pad=3)
+        axes.tick_params(which="both", labelsize=7, labelbottom=row == n - 1)
+        axes.yaxis.set_minor_formatter("")
+    figure.supxlabel("ℓ")
+    figure.supylabel("$D_ℓ^{BB}$ [μK²]")
+    return figure
+
+
+def r_posteriors(chains: Mapping[str, MCSamples]) -> Figure:
+    figure = new_figure(7, 3.6)
+    axes = figure.subplots()
+    for case, chain in chains.items():
+        density = chain.get1DDensity("r")
+        label = f"{LABELS[case]}: σ(r) = {chain.std('r'):.2g}"
+        axes.plot(density.x, density.P, color=COLOURS[case], label=label)
+    axes.set(xlabel="r", ylabel="posterior, relative to its peak", ylim=(0, 1.25))
+    axes.legend(frameon=False, loc="upper left")
+    return figure
+
+
+def triangle(chains: Mapping[str, MCSamples]) -> Figure:
+    """GetDist's triangle plot of the sampled parameters."""
+    matplotlib.use("Agg")
+    from getdist import plots
+
+    first = next(iter(chains.values()))
+    names = sorted(first.getParamNames().getRunningNames(), key=lambda name: name != "r")
+    plotter = plots.get_subplot_plotter(width_inch=11)
+    plotter.triangle_plot(
+        list(chains.values()),
+        names,
+        filled=True,
+        legend_labels=[LABELS[case] for case in chains],
+        contour_colors=[COLOURS[case] for case in chains],
+    )
+    return plotter.fig

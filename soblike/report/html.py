@@ -1,0 +1,53 @@
+"""Pieces of a self-contained HTML page. All text that passes through here is escaped."""
+
+import base64
+import io
+from collections.abc import Iterable, Sequence
+from html import escape
+from importlib.resources import files
+
+from matplotlib.figure import Figure
+
+
+def png(figure: Figure) -> bytes:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png", dpi=110, bbox_inches="tight")
+    return buffer.getvalue()
+
+
+def image(content: bytes, caption: str) -> str:
+    source = f"data:image/png;base64,{base64.b64encode(content).decode()}"
+    text = escape(caption)
+    return f'<figure><img src="{source}" alt="{text}"><figcaption>{text}</figcaption></figure>'
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
+    def line(tag: str, cells: Sequence[object]) -> str:
+        return "<tr>" + "".join(f"<{tag}>{escape(str(cell))}</{tag}>" for cell in cells) + "</tr>"
+
+    body = "".join(line("td", row) for row in rows)
+    return f'<div class="scroll"><table>{line("th", header)}{body}</table></div>'
+
+
+def paragraph(text: str, *, warning: bool = False) -> str:
+    return f'<p class="{"warning" if warning else "plain"}">{escape(text)}</p>'
+
+
+def preformatted(title: str, text: str) -> str:
+    return f"<details><summary>{escape(title)}</summary><pre>{escape(text)}</pre></details>"
+
+
+def page(title: str, sections: dict[str, list[str]]) -> str:
+    """A page of the sections that have content."""
+    style = (files(__package__) / "report.css").read_text(encoding="utf-8")
+    body = "\n".join(
+        f"<h2>{escape(heading)}</h2>\n" + "\n".join(parts)
+        for heading, parts in sections.items()
+        if parts
+    )
+    return (
+        '<!DOCTYPE html>\n<html lang="en">\n<head><meta charset="utf-8">\n'
+        '<meta name="viewport" content="width=device-width, initial-scale=1">\n'
+        f"<title>{escape(title)}</title>\n<style>\n{style}</style></head>\n"
+        f"<body><h1>{escape(title)}</h1>\n{body}\n</body></html>\n"
+    )

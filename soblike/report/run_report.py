@@ -1,0 +1,109 @@
+"""``report.html``: one page on a finished run."""
+
+from pathlib import Path
+
+import yaml
+
+from soblike.io.files import atomic_path, write_json
+from soblike.pipeline.products import PICTURE_MULTIPOLES
+from soblike.pipeline.results import Results
+from soblike.report import fit_figures, sky_figures
+from soblike.report.html import image, page, paragraph, png, preformatted, table
+from soblike.report.style import LABELS, of_kind
+
+_POOR_FIT = 1e-3
+
+
+def write_report(results: Results, folder: Path) -> None:
+    """Write ``summary.json``, ``triangle.png`` and ``report.html``."""
+    triangle = png(fit_figures.triangle(results.chains))
+    sections = {
+        "Result": _result(results),
+        "Footprints and weights": _footprints(results),
+        "Lensing template": _template(results),
+        "Spectra": _spectra(results),
+        "All parameters": [image(triangle, "68% and 95% regions of the posterior.")],
+        "Settings and versions": _settings(results),
+    }
+    text = page(f"soblike: {folder.resolve().name}", sections)
+    write_json(folder / "summary.json", results.summary)
+    for name, content in (
+        ("triangle.png", triangle),
+        ("report.html", text.encode(errors="replace")),
+    ):
+        with atomic_path(folder / name) as scratch:
+            scratch.write_bytes(content)
+
+
+def _result(results: Results) -> list[str]:
+    provenance, cases = results.dataset.provenance, {c: results.summary[c] for c in results.chains}
+    rows = [
+        (
+            LABELS[case],
+            f"{found['r']:+.5f}",
+            f"{found['sigma_r']:.5f}",
+            f"{found['chi2']:.1f}",
+            found["degrees_of_freedom"],
+            f"{found['probability']:.3f}",
+        )
+        for case, found in cases.items()
+    ]
+    header = ("", "r", "σ(r)", "best χ²", "degrees of freedom", "probability to exceed")
+    parts = [table(header, rows)]
+    if provenance["command"] == "forecast":
+        parts.append(paragraph("This is a forecast: the data are the model, so χ² is zero."))
+    if sky := provenance.get("simulated_foregrounds"):
+        truth = provenance["settings"]["sky"]["r"]
+        parts.append(paragraph(f"The maps are simulated, with r = {truth:g}. Foregrounds: {sky}."))
+    if min(found["probability"] for found in cases.values()) < _POOR_FIT:
+        parts.append(
+            paragraph(
+                "The model fits the spectra badly, so r may be biased. Check the beams, "
+                "bandpasses and masks, or fit with moments or curvature.",
+                warning=True,
+            )
+        )
+    caption = "The posterior of r, with uniform SEDs and wide flat priors on the foregrounds."
+    return [*parts, image(png(fit_figures.r_posteriors(results.chains)), caption)]
+
+
+def _footprints(results: Results) -> list[str]:
+    figure = sky_figures.footprints(of_kind(results.diagnostics, "footprint"))
+    return [image(png(figure), "Equatorial coordinates, with RA = 0 in the middle.")]
+
+
+def _template(results: Results) -> list[str]:
+    diagnostics, parts = results.diagnostics, []
+    if pictures := of_kind(diagnostics, "picture"):
+        figure = sky_figures.b_mode_maps(pictures, diagnostics["footprint/SAT pixel weights"])
+        low, high = PICTURE_MULTIPOLES
+        parts.append(image(png(figure), f"B-modes of {low} ≤ ℓ ≤ {high}, about 50° across."))
+    if correlations := of_kind(diagnostics, "correlation"):
+        caption = "How well each set of tracers follows κ. CMB is the quadratic estimators."
+        parts.append(image(png(sky_figures.tracer_correlations(correlations)), caption))
+    if predicted := of_kind(diagnostics, "predicted"):
+        measured = of_kind(diagnostics, "measured")
+        figure = sky_figures.residual_lensing(diagnostics["ells"], predicted, measured)
+        caption = "Residual lensing. Lines: expected." + " Points: simulations." * bool(measured)
+        rows = [
+            (group, f"{values.mean():.3f}", f"{measured[group].mean():.3f}" if measured else "–")
+            for group, values in predicted.items()
+        ]
+        parts += [image(png(figure), caption), table(("Tracers", "expected", "simulations"), rows)]
+    return parts
+
+
+def _spectra(results: Results) -> list[str]:
+    figure = fit_figures.all_spectra(results.spectra, results.dataset.fields)
+    return [image(png(figure), "Bandpowers and the best fit. Hollow points are negative.")]
+
+
+def _settings(results: Results) -> list[str]:
+    provenance = results.dataset.provenance
+    versions = {"soblike": provenance["soblike"], **provenance["versions"]}
+    text = yaml.safe_dump(provenance["settings"], sort_keys=False, allow_unicode=True)
+    return [
+        paragraph("Made with " + ", ".join(f"{k} {v}" for k, v in versions.items()) + "."),
+        preformatted("Every setting, defaults included", text),
+        paragraph("The method is that of Hertig et al. 2024 (arXiv:2405.01621)."),
+    ]

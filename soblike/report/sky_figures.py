@@ -1,0 +1,78 @@
+"""Figures of the footprints, the template and its tracers."""
+
+from collections.abc import Mapping
+from functools import partial
+from itertools import cycle
+
+import healpy as hp
+import numpy as np
+from matplotlib.figure import Figure
+
+from soblike.report.style import CYCLE, literal, new_figure
+
+Maps = Mapping[str, np.ndarray]
+
+
+def _project(projector: object, values: np.ndarray) -> np.ndarray:
+    pixels = partial(hp.vec2pix, hp.get_nside(values))
+    return np.ma.masked_invalid(projector.projmap(values, pixels))  # type: ignore[attr-defined]
+
+
+def footprints(maps: Maps) -> Figure:
+    """Equatorial Mollweide maps, each relative to its peak; grey is unobserved."""
+    rows = (len(maps) + 1) // 2
+    figure = new_figure(10, 2.6 * rows)
+    panels = figure.subplots(rows, 2, squeeze=False)
+    projector = hp.projector.MollweideProj(xsize=700)
+    for axes, (name, values) in zip(panels.flat, maps.items(), strict=True):
+        axes.imshow(_project(projector, 0 * values), origin="lower", cmap="Greys", vmin=-1, vmax=4)
+        shown = _project(projector, np.where(values > 0, values / values.max(), np.nan))
+        image = axes.imshow(shown, origin="lower", vmin=0, vmax=1)
+        axes.set_title(name)
+        axes.set_axis_off()
+    figure.colorbar(image, ax=panels, shrink=0.7, label="relative to the peak")
+    return figure
+
+
+def b_mode_maps(maps: Maps, weights: np.ndarray) -> Figure:
+    """B-modes as scalar maps, on one colour scale, around the deepest part of the footprint."""
+    centre = hp.pix2ang(hp.get_nside(weights), int(weights.argmax()), lonlat=True)
+    projector = hp.projector.GnomonicProj(rot=centre, xsize=520, ysize=390, reso=6)
+    limit = 3 * max(values[weights > 0.5 * weights.max()].std() for values in maps.values())
+    figure = new_figure(5 * len(maps) + 0.6, 3.9)
+    panels = figure.subplots(1, len(maps), squeeze=False)
+    for axes, (name, values) in zip(panels.flat, maps.items(), strict=True):
+        shown = _project(projector, np.where(weights > 0, values, np.nan))
+        image = axes.imshow(shown, origin="lower", cmap="RdBu_r", vmin=-limit, vmax=limit)
+        axes.set(title=name, xticks=[], yticks=[])
+    figure.colorbar(image, ax=panels, shrink=0.85, label="μK")
+    return figure
+
+
+def _colours(groups: Maps) -> dict[str, str]:
+    return dict(zip(groups, cycle(CYCLE))) | {"all": "black"}
+
+
+def tracer_correlations(correlations: Maps) -> Figure:
+    figure, colours = new_figure(7, 3.8), _colours(correlations)
+    axes = figure.subplots()
+    for group, rho in correlations.items():
+        axes.plot(np.where(rho > 0, rho, np.nan), color=colours[group], label=literal(group))
+    axes.set(
+        xlabel="L", ylabel="correlation with κ", ylim=(0, 1), xscale="log", xlim=(20, len(rho))
+    )
+    axes.legend(frameon=False)
+    return figure
+
+
+def residual_lensing(ells: np.ndarray, predicted: Maps, measured: Maps) -> Figure:
+    """Lines are the theory for even noise; points are the simulations."""
+    figure, colours = new_figure(7, 3.8), _colours(predicted)
+    axes = figure.subplots()
+    for group, residual in predicted.items():
+        axes.plot(ells, residual, color=colours[group], label=literal(group))
+        if group in measured:
+            axes.plot(ells, measured[group], "o", color=colours[group], markersize=3)
+    axes.set(xlabel="ℓ", ylabel="fraction of lensing power left", ylim=(0, 1))
+    axes.legend(frameon=False, ncols=4)
+    return figure
