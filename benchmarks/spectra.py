@@ -16,7 +16,6 @@ from soblike.pipeline.config import Config
 from soblike.pipeline.experiment import Experiment
 from soblike.pipeline.parallel import Team
 from soblike.pipeline.simulation import Simulator
-from soblike.spectra.splits import binned_pseudo_spectra
 from soblike.sphere.grid import Grid
 
 
@@ -45,13 +44,13 @@ def main() -> None:
     maps = [whole(stokes, fill=0) for _, stokes in simulator.maps(0, config.sky)]
 
     start = time.perf_counter()
-    alms = experiment.engine.purifier(sphere)(maps)
-    experiment.bandpowers(binned_pseudo_spectra(alms, experiment.binning))
+    alms = experiment.engines[0].purifier(sphere)(maps)
+    experiment.bandpowers(experiment.map_spectra(alms[None]))
     ours = time.perf_counter() - start
     memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
     print(f"{len(maps)} fields, {threads} threads\nsoblike {ours:26.1f} s, {memory:.2f} GB")
 
-    mask, count = experiment.engine.weights.on(sphere), int(sys.argv[1]) if sys.argv[1:] else 25
+    mask, count = experiment.weights.on(sphere), int(sys.argv[1]) if sys.argv[1:] else 25
     reduced = {"lmax": 450, "lmax_mask": 450, "n_iter": 0, "n_iter_mask": 0}
     for label, options in (("reduced", reduced), ("defaults", {})):
         theirs = time_namaster(mask, maps, count, **options)

@@ -55,7 +55,12 @@ def main() -> None:
         # Keeps these templates, made without a mean field, apart from a real run's.
         stage.training = range(0)
         reconstructor = stage.reconstructor
-        _ = reconstructor._footprint, reconstructor._estimator_grid, stage._grid, simulator.purify
+        _ = (
+            reconstructor._footprint,
+            reconstructor._estimator_grid,
+            stage._grid,
+            simulator.purifiers,
+        )
         _ = stage.setup.design.tracers, pipeline.experiment.decoupling
         if reconstructor.sky.lacks_bb:
             _ = reconstructor.sky.missing_bb

@@ -74,6 +74,7 @@ def _parser() -> argparse.ArgumentParser:
     report = commands.add_parser("report", help=_report.__doc__, description=_report.__doc__)
     report.add_argument("output", type=Path, metavar="DIR")
     report.set_defaults(run=_report)
+    add(_validate).add_argument("config", type=Path)
     add(_demo)
     return parser
 
@@ -144,6 +145,17 @@ def _report(arguments: argparse.Namespace, team: "Team") -> None:
         raise InputError(f"{arguments.output}: no such folder. Give the output folder of a run.")
     with exclusive(arguments.output, team):
         team.from_root(report)
+
+
+def _validate(arguments: argparse.Namespace, team: "Team") -> None:
+    """Fit an ensemble of simulations, to check r for bias and its errors for coverage."""
+    from soblike.pipeline.validation import run_validation
+    from soblike.pipeline.validation_config import load_cases
+    from soblike.report.validation import write_validation
+
+    outcomes = run_validation(load_cases(arguments.config), arguments.output, team)
+    if team.is_root:
+        print(write_validation(outcomes, arguments.output))
 
 
 def _demo(arguments: argparse.Namespace, team: "Team") -> None:

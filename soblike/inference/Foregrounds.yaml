@@ -6,6 +6,9 @@
 moments: false
 # Both sums and both terms of the moment expansion stop here, inclusive.
 moments_lmax: 384
+# With moments: a Jeffreys prior on B_dust and B_sync. They become derived parameters, and
+# b_dust and b_sync, which are B in units of its own error, are sampled in their place.
+jeffreys: false
 # Let the slopes run with multipole; adds curv_dust and curv_sync.
 curvature: false
 
@@ -77,6 +80,18 @@ params:
     ref: {min: -3, max: -2.2}
     proposal: 0.4
     latex: \gamma_\mathrm{s}
+
+  # With jeffreys. B stays within the bounds above.
+  b_dust:
+    prior: {min: 0, max: 300}
+    ref: {min: 0, max: 1}
+    proposal: 0.6
+    latex: b_\mathrm{d}
+  b_sync:
+    prior: {min: -300, max: 300}
+    ref: {dist: norm, loc: 0, scale: 0.3}
+    proposal: 1
+    latex: b_\mathrm{s}
 
   # With curvature. These two priors are not from the paper.
   curv_dust:

@@ -1,6 +1,7 @@
 """Model spectra, the best fit and Fisher errors of a Cobaya input, in one call each."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -136,6 +137,17 @@ class Posterior:
         ]
         point = self.named(np.clip(centres, *self._bounds)) | dict(params or {})
         return np.array(list(point.values()), dtype=float)
+
+    @contextmanager
+    def starting_at(self, point: Mapping[str, float]) -> Iterator[None]:
+        """Make ``point`` the model's ref for a while, so that a sampler starts there."""
+        prior = self.model.prior
+        refs = list(prior.ref_pdf)
+        prior.set_reference(point)
+        try:
+            yield
+        finally:
+            prior.ref_pdf[:] = refs
 
     def evaluate(self, point: np.ndarray) -> None:
         """Bring every component to ``point``, inside the priors or not."""

@@ -1,6 +1,7 @@
 """The B-mode likelihood as a Cobaya component."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -64,11 +65,13 @@ class BBLikelihood(Component, Likelihood):
             self._check_options()
             self.dataset = dataset = self._read()
             with blaming(self.cov_file or self.data_file):
-                whiten = _whitener(dataset)
+                self._whiten = _whitener(dataset)
             with blaming(self.data_file):
-                self._statistic = STATISTICS[self.statistic](dataset, whiten)
+                self._statistic = STATISTICS[self.statistic](dataset, self._whiten)
                 self._gain_fields = self._fields_with_gains()
-        response = cmb_response(len(dataset.bands), dataset.template_model, dataset.lmax)
+        response = cmb_response(
+            len(dataset.bands), len(dataset.fields), dataset.template_model, dataset.lmax
+        )
         self._cmb = CMBBandpowers(response, dataset.windows)
         self._pair_fields = pair_indices(len(dataset.fields))
         self.mpi_info(
@@ -82,10 +85,11 @@ class BBLikelihood(Component, Likelihood):
     def get_requirements(self) -> dict[str, Any]:
         dataset, lmax = self.dataset, self.dataset.lmax
         request = {"bands": dataset.bands, "n_fields": len(dataset.fields), "lmax": lmax}
+        request |= {"windows": dataset.windows, "whiten": self._whiten}
         return {
             "Cl": {"bb": lmax, "pp": LENSING_LMAX},
             "unlensed_Cl": {"bb": lmax},
-            "bb_foregrounds": {self.get_name(): {**request, "windows": dataset.windows}},
+            "bb_foregrounds": {self.get_name(): request},
         }
 
     def initialize_with_provider(self, provider: Any) -> None:
@@ -108,6 +112,12 @@ class BBLikelihood(Component, Likelihood):
     def logp(self, _derived: Any = None, **params: float) -> float:
         residuals = self._residuals(params)
         return -np.inf if residuals is None else -0.5 * float(residuals.dot(residuals))
+
+    def replace_data(self, bandpowers: np.ndarray, noise: np.ndarray) -> None:
+        """Take another realisation of the same dataset, as an ensemble of fits does."""
+        self.dataset = replace(self.dataset, bandpowers=bandpowers, noise=noise)
+        self._statistic = STATISTICS[self.statistic](self.dataset, self._whiten)
+        self._states.clear()
 
     def current_residuals(self) -> np.ndarray | None:
         """Whitened residuals at the point last evaluated; their squares sum to χ²."""

@@ -93,6 +93,8 @@ class Dataset:
         Shape (n_pairs, n_bins, n_ell). They act on C_ℓ in μK², from ℓ = 0.
     covariance
         Of ``bandpowers.ravel()``.
+    template_model
+        If there is one but no ``template``, the template was subtracted from the bands' maps.
     """
 
     bands: tuple[Band, ...]

@@ -85,7 +85,8 @@ def _same_bins(ells: np.ndarray, others: np.ndarray) -> bool:
 def _with_template_on_window_grid(dataset: Dataset) -> Dataset:
     if (model := dataset.template_model) is None:
         return dataset
-    weight = np.abs(dataset.windows[[dataset.template in pair for pair in dataset.pairs]])
+    affected = [dataset.template in (*pair, None) for pair in dataset.pairs]
+    weight = np.abs(dataset.windows[affected])
     if (weight[..., len(model.cross) :].sum(-1) > _NEGLIGIBLE_WINDOW_TAIL * weight.sum(-1)).any():
         raise InputError(
             f"the template model stops at ℓ = {len(model.cross) - 1}, but the windows reach "
@@ -138,7 +139,13 @@ class _SaccFile:
 
     def dataset(self, selection: Selection) -> Dataset:
         bands = tuple(self._band(name) for name in self._band_names(selection))
-        template = self._template_name(selection)
+        subtracted = self._template_model(bands[0].name)
+        if subtracted and selection.delensing is False:
+            raise InputError(
+                "the template was subtracted from its maps, which delensing: false cannot undo. "
+                "Remove that option, or make the dataset without template.subtract."
+            )
+        template = None if subtracted else self._template_name(selection)
         pairs = name_pairs([band.name for band in bands] + ([template] if template else []))
         rows, ells = self.rows(pairs, selection)
         return Dataset(
@@ -150,7 +157,7 @@ class _SaccFile:
             covariance=self.covariance(rows),
             noise=self._tagged(rows, pairs, "noise"),
             fiducial=self._tagged(rows, pairs, "fiducial"),
-            template_model=self._template_model(template) if template else None,
+            template_model=self._template_model(template) if template else subtracted,
             provenance=json.loads(self._sacc.metadata.get(PROVENANCE_KEY, "{}")),
         )
 

@@ -55,13 +55,13 @@ def _add_tracers(file: sacc.Sacc, dataset: Dataset) -> None:
         "beam": np.ones(len(ell)),
         "map_unit": "uK_CMB",
     }
+    model = vars(dataset.template_model) if dataset.template_model else {}
+    columns = {TEMPLATE_COLUMNS[k]: v for k, v in model.items() if v is not None}
     for band in dataset.bands:
-        file.add_tracer(
-            "NuMap", band.name, nu=band.frequencies, bandpass=band.transmission, **common
-        )
+        bandpass = {"nu": band.frequencies, "bandpass": band.transmission}
+        subtracted = {} if dataset.template else columns
+        file.add_tracer("NuMap", band.name, beam_extra=subtracted, **bandpass, **common)
     if dataset.template:
-        model = vars(dataset.template_model) if dataset.template_model else {}
-        columns = {TEMPLATE_COLUMNS[k]: v for k, v in model.items() if v is not None}
         file.add_tracer("Map", dataset.template, beam_extra=columns, **common)
 
 

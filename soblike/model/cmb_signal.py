@@ -27,8 +27,13 @@ def template_counts(n_bands: int, n_fields: int) -> np.ndarray:
     return (np.array(pair_indices(n_fields)) >= n_bands).sum(axis=0)
 
 
-def cmb_response(n_bands: int, template: TemplateModel | None, lmax: int) -> CMBResponse:
-    """The response of all pairs, in which the template follows the lensing BB if it can."""
+def cmb_response(
+    n_bands: int, n_fields: int, template: TemplateModel | None, lmax: int
+) -> CMBResponse:
+    """The response of all pairs, in which the template follows the lensing BB if it can.
+
+    A ``template`` that is not one of the fields has been subtracted from every band.
+    """
     # Axes: tensor, lensing or constant; number of templates in the pair; ℓ.
     rows = np.zeros((3, 3, lmax + 1))
     rows[:2, 0] = 1.0
@@ -38,7 +43,9 @@ def cmb_response(n_bands: int, template: TemplateModel | None, lmax: int) -> CMB
         rows[2, 2] = template.auto * (1 - template.share)
     elif template is not None:
         rows[2, 1:] = template.cross, template.auto
-    return CMBResponse(*rows[:, template_counts(n_bands, n_bands + (template is not None))])
+    if n_fields == n_bands:
+        rows[:, 0] += rows[:, 2] - 2 * rows[:, 1]
+    return CMBResponse(*rows[:, template_counts(n_bands, n_fields)])
 
 
 class CMBBandpowers:

@@ -7,8 +7,10 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from cobaya.input import update_info
 from cobaya.mpi import set_mpi_disabled
-from cobaya.run import run
+from cobaya.output import get_output
+from cobaya.sampler import get_sampler
 from getdist import MCSamples
 
 from soblike.inference.fit import Posterior
@@ -16,8 +18,6 @@ from soblike.io.dataset import Dataset
 
 # Ranks share out whole fits, so Cobaya must not expect them to build models together.
 set_mpi_disabled()
-
-log = logging.getLogger(__name__)
 
 CASES = {"no_delensing": False, "delensing": True}
 BURN_IN = 0.3
@@ -34,7 +34,8 @@ def cobaya_info(data_file: Path, dataset: Dataset, *, delensing: bool) -> dict[s
     """
     settings, p = dataset.provenance["settings"], dataset.provenance["fiducial_foregrounds"]
     likelihood = {"data_file": str(data_file), "lmin": 0, "lmax": dataset.lmax}
-    likelihood["delensing"] = delensing and dataset.template is not None
+    # A subtracted template cannot be put back.
+    likelihood["delensing"] = delensing if dataset.template else None
     params: dict[str, Any] = {"T_dust": {"value": p["T_dust"]}}
     params["r"] = {
         "prior": {"min": -2.0, "max": 2.0 + 2 * settings["sky"]["r"]},
@@ -67,33 +68,39 @@ def fit_r(posterior: Posterior) -> dict[str, float]:
 
 
 def sample(
-    info: dict[str, Any], posterior: Posterior, *, seed: int, output: Path | None = None
-) -> MCSamples:
-    """A converged chain of ``info``, without its burn-in. ``posterior``, of the same input,
-    gives it a start and a first proposal.
+    posterior: Posterior,
+    best: np.ndarray,
+    *,
+    seed: int,
+    convergence: float = 0.01,
+    max_samples: int = _MAX_SAMPLES,
+    output: Path | None = None,
+) -> tuple[MCSamples, bool]:
+    """A chain without its burn-in, and whether R − 1 fell below ``convergence``.
+
+    It starts at ``best``, with the Fisher matrix as its first proposal.
     """
     import_sampler_without_numba()
-    best = posterior.maximum(posterior.point(None))
+    model = posterior.model
     mcmc = {
         "covmat": posterior.covariance(best, prior_widths=1.0),
         "covmat_params": posterior.names,
         "seed": seed,
-        "Rminus1_stop": 0.01,
+        "Rminus1_stop": convergence,
+        "max_samples": max_samples,
         "callback_function": "import_module('soblike').independent_steps",
-        "max_samples": _MAX_SAMPLES,
+        "learn_proposal_Rminus1_max": 30,
         "measure_speeds": False,
         "oversample_power": 0,
     }
-    params = info["params"] | {
-        name: info["params"].get(name, {}) | {"ref": value}
-        for name, value in posterior.named(posterior.inside(best)).items()
-    }
-    files = {"output": str(output), "force": True} if output else {}
-    job: Any = {**info, "params": params, "sampler": {"mcmc": mcmc}, **files}
-    sampler: Any = run(job)[1]
-    if not sampler.converged:
-        log.warning("A chain did not converge in %d samples; its errors are rough.", _MAX_SAMPLES)
-    return sampler.samples(skip_samples=BURN_IN, to_getdist=True)
+    start = posterior.named(posterior.inside(best))
+    with get_output(prefix=output and str(output), force=True) as files:
+        info: Any = {**model.info(), "sampler": {"mcmc": mcmc}}
+        files.check_and_dump_info(None, update_info(info), check_compatible=False)
+        with posterior.starting_at(start):
+            sampler: Any = get_sampler(info["sampler"], model, files)
+        sampler.run()
+    return sampler.samples(skip_samples=BURN_IN, to_getdist=True), sampler.converged
 
 
 def import_sampler_without_numba() -> None:

@@ -68,6 +68,9 @@ class Checkpoints:
         with atomic_path(self._path(index)) as scratch:
             np.savez(scratch, **content)
 
+    def missing(self, team: Team, indices: Iterable[int]) -> list[int]:
+        return team.from_root(lambda: [index for index in indices if not self._holds(index)])
+
     def complete(
         self,
         team: Team,
@@ -78,7 +81,7 @@ class Checkpoints:
     ) -> None:
         """Compute and save those of ``indices`` that are not there yet."""
         wanted = list(indices)
-        missing = team.from_root(lambda: [index for index in wanted if not self._holds(index)])
+        missing = self.missing(team, wanted)
         if 0 < len(missing) < len(wanted):
             log.info("%s: reusing %d of %d.", self.step, len(wanted) - len(missing), len(wanted))
         team.each(self.step, lambda index: self.save(index, compute(index)), missing, light=light)

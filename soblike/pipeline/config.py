@@ -82,12 +82,17 @@ class Sat(Section):
     }
     splits: Annotated[int, Field(ge=2, le=64)] = 4
     hits: File | None = None
-    weights: Annotated[Any, word_or_file("optimal", "hits", "uniform")] = "optimal"
+    weights: Annotated[Any, word_or_file("optimal", "hits", "uniform", "hybrid")] = "optimal"
     apodization_deg: Annotated[float, Field(gt=0, le=90)] | None = None
     galactic_mask: Annotated[Any, BeforeValidator(number_or_file)] = None
     nside: Nside | None = None
     pixel_window: bool = False
     assume: Assume = Assume()
+
+    @property
+    def schemes(self) -> tuple[str | Path, ...]:
+        """The weights under which each band is measured."""
+        return ("hits", "uniform") if self.weights == "hybrid" else (self.weights,)
 
     @property
     def has_maps(self) -> bool:
@@ -114,6 +119,7 @@ class ForegroundMaps(Section):
     beta_sync: File | None = None
     dust_frequency: Positive = DUST_PIVOT_GHZ
     sync_frequency: Positive = SYNC_PIVOT_GHZ
+    pixel_window: bool = False
     small_scales_from: Annotated[int, Field(ge=2)] | None = None
     assume: Assume = Assume()
 
@@ -180,12 +186,18 @@ class Covariance(Section):
     simulations: Annotated[int, Field(ge=0, le=MAX_SIMULATIONS)] | None = None
     neighbours: Annotated[int, Field(ge=0)] = 2
     fit_foregrounds: bool | None = None
+    lensing_amplitude: Annotated[float, Field(gt=0, le=4)] = 1.0
 
     @property
     def count(self) -> int:
         """The number of simulations to run."""
         default = {"simulations": 500, "calibrated": 20, "analytic": 0}[self.method]
         return default if self.simulations is None or not default else self.simulations
+
+    @property
+    def indices(self) -> range:
+        """Their numbers; 0 is the data."""
+        return range(1, self.count + 1)
 
 
 class Config(Section):
@@ -209,6 +221,11 @@ class Config(Section):
         if self.template.residual_lensing is not None:
             return "gaussian"
         return "none" if self.sat.has_maps and not self.lat.has_maps else "reconstruct"
+
+    @property
+    def has_template_field(self) -> bool:
+        """Whether the dataset has the template's spectra beside the bands'."""
+        return self.template_source != "none" and not self.template.subtract
 
     @property
     def template_simulations(self) -> int:
@@ -236,6 +253,8 @@ class Config(Section):
         lat, tracers, template = self.lat, self.tracers, self.template
         if (tracers.maps or tracers.kappa) and not lat.has_maps:
             raise InputError("your κ or tracer maps need E-modes of the same sky. Give LAT maps.")
+        if template.subtract and lat.n_splits > 1:
+            raise InputError("subtraction keeps the splits' noise. Drop template.subtract or them.")
         estimators, _ = tracers.selected(has_maps=lat.has_maps)
         if "EB" in estimators and lat.lmin <= self.spectra.lmax:
             raise InputError(
@@ -259,8 +278,12 @@ class Config(Section):
 
 
 def load_config(path: Path | None) -> Config:
-    """The configuration in ``path``, or the paper's set-up."""
+    """The configuration in ``path``, or the paper's set-up. Its ``validation`` is left out."""
     if path is None:
         return Config()
     with blaming(path):
-        return validated(Config, read_yaml(path), folder=path.parent)
+        return validated(
+            Config,
+            {k: v for k, v in read_yaml(path).items() if k != "validation"},
+            folder=path.parent,
+        )

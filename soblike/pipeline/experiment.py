@@ -1,16 +1,16 @@
 """A survey and its analysis: weights, windows, expected spectra and analytic covariance."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from copy import copy
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from soblike.io.dataset import Dataset, TemplateModel, pair_indices
+from soblike.io.dataset import Band, Dataset, TemplateModel, pair_indices
 from soblike.model.cmb import BB
 from soblike.model.cmb_signal import cmb_response
 from soblike.model.foregrounds import ForegroundModel
-from soblike.pipeline.config import TEMPLATE_NAME, Config
+from soblike.pipeline.config import TEMPLATE_NAME, Config, Sky
 from soblike.pipeline.sat_survey import SatSurvey
 from soblike.pipeline.template_theory import Theory
 from soblike.sky.observation import SatChannel
@@ -18,10 +18,11 @@ from soblike.spectra.analytic import VarianceModel, keep_neighbours
 from soblike.spectra.binning import Binning
 from soblike.spectra.coupling import Decoupling
 from soblike.spectra.engines import ENGINES, Engine
-from soblike.spectra.splits import SplitLayout
+from soblike.spectra.splits import SplitLayout, binned_pseudo_spectra
 from soblike.sphere.alm import gaussian_beam
 from soblike.sphere.pixel_window import pixel_window
 from soblike.survey.instrument import noise_spectrum
+from soblike.survey.weights import Weights
 
 PAPER_NSIDE = 512
 
@@ -55,14 +56,38 @@ class Experiment:
         least = self.sat.grid.nside or 0
         self.nside = config.sat.nside or (least if config.sat.has_maps else max(PAPER_NSIDE, least))
         self.has_template = config.template_source != "none"
+        self.subtracts = self.has_template and config.template.subtract
         self.cmb, self.lensing_bb = self.theory.cmb, self.theory.cmb.lensed[BB, : self.lmax + 1]
+
+    def with_config(self, config: Config) -> "Experiment":
+        """A twin that shares what is built, for a configuration with the same inputs."""
+        twin = copy(self)
+        twin.config = config
+        return twin
+
+    @cached_property
+    def bands(self) -> tuple[Band, ...]:
+        """The bands as fields: all of them under one set of weights, then under the next."""
+        if len(schemes := self.config.sat.schemes) == 1:
+            return self.sat.bands
+        return tuple(replace(b, name=f"{b.name}_{s}") for s in schemes for b in self.sat.bands)
 
     @cached_property
     def layout(self) -> SplitLayout:
         sat, lensing = self.config.sat, self.theory.lensing
-        counts = [len(band.splits) or sat.splits for band in sat.bands.values()]
-        template = [self.config.lat.n_splits if lensing else 1] * self.has_template
+        counts = [len(band.splits) or sat.splits for band in sat.bands.values()] * len(sat.schemes)
+        template = [self.config.lat.n_splits if lensing else 1] * self.config.has_template_field
         return SplitLayout((*counts, *template), ("SAT",) * len(counts) + ("LAT",) * len(template))
+
+    def map_spectra(self, multipoles: np.ndarray) -> np.ndarray:
+        """Binned pseudo-spectra of all pairs of maps in the layout.
+
+        ``multipoles`` has shape (n_engines, n_maps, n_alm), with the template's maps last.
+        The template is kept under the first weights only.
+        """
+        n_sat = sum(self.layout.counts[: len(self.sat.bands)])
+        alms = np.concatenate([*multipoles[:, :n_sat], multipoles[0, n_sat:]])
+        return binned_pseudo_spectra(alms, self.binning)
 
     @cached_property
     def channels(self) -> tuple[SatChannel, ...]:
@@ -99,52 +124,67 @@ class Experiment:
         return *self.estimator_inputs, config.seed, config.cosmology, config.template
 
     @cached_property
-    def engine(self) -> Engine:
-        scheme = self.config.sat.weights
-        noise = self.sat.cleaned_noise(self.noise_levels) if scheme == "optimal" else 1.0
-        weights = self.sat.weights(scheme, noise=noise, residual=self.theory.residual_lensing)
-        return ENGINES[self.config.spectra.engine](weights, self.binning)
+    def engines(self) -> list[Engine]:
+        """One for each set of weights."""
+        schemes, residual = self.config.sat.schemes, self.theory.residual_lensing
+        noise = self.sat.cleaned_noise(self.noise_levels) if "optimal" in schemes else 1.0
+        weights = (self.sat.weights(scheme, noise=noise, residual=residual) for scheme in schemes)
+        return [ENGINES[self.config.spectra.engine](w, self.binning) for w in weights]
+
+    @property
+    def weights(self) -> Weights:
+        """The first weights, which are the template's."""
+        return self.engines[0].weights
 
     @cached_property
     def transfers(self) -> np.ndarray:
         """Each field's response to the sky, shape (n_fields, lmax + 1)."""
-        bands = [channel.transfer for channel in self.channels]
-        return np.array(bands + [np.ones(self.lmax + 1)] * self.has_template)
+        bands = [channel.transfer for channel in self.channels] * len(self.engines)
+        return np.array(bands + [np.ones(self.lmax + 1)] * self.config.has_template_field)
 
     @cached_property
-    def coupling(self) -> np.ndarray:
-        return self.engine.coupling(self.engine)
+    def couplings(self) -> np.ndarray:
+        """The coupling matrix of each pair of weights, shape (n, n, lmax + 1, lmax + 1)."""
+        return np.array([[a.coupling(b) for b in self.engines] for a in self.engines])
 
     @cached_property
     def decoupling(self) -> Decoupling:
-        return Decoupling.build(self.binning, self.coupling, self.transfers)
+        first, second = (self._weightings[side] for side in pair_indices(len(self.transfers)))
+        return Decoupling.build(self.binning, self.couplings[first, second], self.transfers)
 
     @cached_property
     def variance(self) -> VarianceModel:
-        return VarianceModel(self.engine.weights, self.sat.depth, self.lmax)
+        weights = [engine.weights for engine in self.engines]
+        return VarianceModel(weights, list(self._weightings), self.sat.depth, self.lmax)
+
+    @property
+    def _weightings(self) -> np.ndarray:
+        """The engine of each field."""
+        return np.arange(len(self.layout.counts)) % len(self.bands) // len(self.sat.bands)
 
     @cached_property
     def template_model(self) -> TemplateModel | None:
         """As predicted, until the pipeline puts a measured model in its place."""
         return self.theory.prediction and self.theory.prediction.model
 
-    def sky_spectra(self, foregrounds: Mapping[str, float], r: float) -> np.ndarray:
-        """C_ℓ of every pair of fields, shape (n_pairs, lmax + 1)."""
-        n_ell, bands = self.lmax + 1, self.sat.bands
-        cmb = cmb_response(len(bands), self.template_model, self.lmax).spectra(
-            r * self.cmb.tensor[BB, :n_ell], self.cmb.lensed[BB, :n_ell]
+    def sky_spectra(self, sky: Sky) -> np.ndarray:
+        """C_ℓ of every pair of fields for uniform SEDs, shape (n_pairs, lmax + 1)."""
+        n_fields = len(self.layout.counts)
+        cmb = cmb_response(len(self.bands), n_fields, self.template_model, self.lmax).spectra(
+            sky.r * self.cmb.tensor[BB, : self.lmax + 1], sky.lensing_amplitude * self.lensing_bb
         )
-        galaxy = ForegroundModel(bands, n_fields=len(self.transfers), lmax=self.lmax)
-        return cmb + np.sum(list(galaxy(foregrounds).values()), axis=0).T
+        galaxy = ForegroundModel(self.bands, n_fields=n_fields, lmax=self.lmax)
+        return cmb + np.sum(list(galaxy(sky.foregrounds.parameters).values()), axis=0).T
 
     def noise_spectra(self) -> np.ndarray:
         """N_ℓ of every pair of fields at depth 1, shape (n_pairs, lmax + 1)."""
-        first, second = pair_indices(len(self.transfers))
-        noise = np.zeros(self.transfers.shape)
-        noise[: len(self.channels)] = [channel.noise for channel in self.channels]
-        if self.theory.prediction is not None:
-            noise[-1] = self.variance.as_uneven(self.theory.prediction.noise)
-        return noise[first] * (first == second)[:, None]
+        noise = [channel.noise for channel in self.channels]
+        origin = [*range(len(noise))] * len(self.engines)
+        if self.theory.prediction is not None and not self.subtracts:
+            origin.append(len(noise))
+            noise.append(self.variance.as_uneven(self.theory.prediction.noise))
+        first, second = (np.array(origin)[side] for side in pair_indices(len(origin)))
+        return np.array(noise)[first] * (first == second)[:, None]
 
     def covariance_parts(self, sky_spectra: np.ndarray) -> np.ndarray:
         """The analytic covariance, split as in `VarianceModel.covariance`."""
@@ -160,11 +200,19 @@ class Experiment:
         cross, noise = self.layout.cross_and_noise(map_spectra)
         return self.decoupling.bandpowers(cross), self.decoupling.bandpowers(noise)
 
+    def expected(self, sky: Sky) -> Dataset:
+        """The dataset whose bandpowers and noise are their own means, as yet without covariance."""
+        noise = self.variance.noise_pseudo_spectra(self.noise_spectra()) @ self.binning.average.T
+        bandpowers = self.decoupling.expected(self.sky_spectra(sky))
+        return replace(
+            self.dataset(bandpowers, self.decoupling.bandpowers(noise)), fiducial=bandpowers
+        )
+
     def dataset(self, bandpowers: np.ndarray, noise: np.ndarray) -> Dataset:
         """A dataset, as yet without covariance or fiducial spectra."""
         return Dataset(
-            bands=self.sat.bands,
-            template=TEMPLATE_NAME if self.has_template else None,
+            bands=self.bands,
+            template=TEMPLATE_NAME if self.config.has_template_field else None,
             ells=self.binning.ells,
             bandpowers=bandpowers,
             windows=self.decoupling.windows,

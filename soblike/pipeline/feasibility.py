@@ -114,7 +114,7 @@ def machine_memory() -> float:
 
 
 def _check_simulation_count(config: Config) -> None:
-    n_fields = len(config.sat.bands) + (config.template_source != "none")
+    n_fields = len(config.sat.bands) * len(config.sat.schemes) + config.has_template_field
     n_pairs, settings = n_fields * (n_fields + 1) // 2, config.covariance
     needed = estimators.simulations_needed(n_pairs)
     if settings.method == "simulations" and settings.count < needed:

@@ -1,4 +1,4 @@
-"""The foregrounds for which the covariance is computed."""
+"""The sky for which the covariance is computed."""
 
 import logging
 
@@ -9,6 +9,7 @@ from soblike.model.cmb import BB
 from soblike.model.cmb_signal import cmb_response
 from soblike.model.foregrounds import ForegroundModel
 from soblike.model.statistics import Whitener
+from soblike.pipeline.config import Config, Foregrounds, Sky
 from soblike.pipeline.experiment import Experiment
 
 log = logging.getLogger(__name__)
@@ -27,11 +28,20 @@ _FITTED = {
 _ROUNDS = 3
 
 
+def fiducial_sky(config: Config, foregrounds: dict[str, float]) -> Sky:
+    """The sky of the covariance, given its Gaussian foregrounds."""
+    return Sky(
+        r=config.sky.r,
+        lensing_amplitude=config.covariance.lensing_amplitude,
+        foregrounds=Foregrounds.model_validate(foregrounds),
+    )
+
+
 def fit_foregrounds(experiment: Experiment, bandpowers: np.ndarray) -> dict[str, float]:
     """Power laws that fit ``bandpowers``. r is fitted beside them, and forgotten."""
     start, lmax = experiment.config.sky.foregrounds.parameters, experiment.lmax
     dataset = experiment.dataset(bandpowers, 0 * bandpowers)
-    response = cmb_response(len(dataset.bands), dataset.template_model, lmax)
+    response = cmb_response(len(dataset.bands), len(dataset.fields), dataset.template_model, lmax)
     tensor, lensing = (x[BB, : lmax + 1] for x in (experiment.cmb.tensor, experiment.cmb.lensed))
     per_r = experiment.decoupling.expected(response.tensor * tensor)
     rest = bandpowers - experiment.decoupling.expected(response.spectra(0 * tensor, lensing))
@@ -50,7 +60,7 @@ def fit_foregrounds(experiment: Experiment, bandpowers: np.ndarray) -> dict[str,
 
     point = centre
     for _ in range(_ROUNDS):
-        sky = experiment.sky_spectra(named(point), experiment.config.sky.r)
+        sky = experiment.sky_spectra(fiducial_sky(experiment.config, named(point)))
         whiten = Whitener(experiment.covariance_parts(sky).sum(axis=0))
         point = least_squares(residuals, point, bounds=(low, high), x_scale="jac", args=(whiten,)).x
     # Rounded, so that the last digits of a fit never invalidate simulations.

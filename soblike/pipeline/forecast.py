@@ -21,14 +21,10 @@ from soblike.pipeline.provenance import provenance
 
 def forecast_dataset(experiment: Experiment) -> Dataset:
     """The model as data, with the analytic covariance."""
-    config, decoupling = experiment.config, experiment.decoupling
-    sky = experiment.sky_spectra(config.sky.foregrounds.parameters, config.sky.r)
-    noise = experiment.variance.noise_pseudo_spectra(experiment.noise_spectra())
-    expected = decoupling.expected(sky)
+    config = experiment.config
     return replace(
-        experiment.dataset(expected, decoupling.bandpowers(noise @ experiment.binning.average.T)),
-        covariance=experiment.covariance_parts(sky).sum(axis=0),
-        fiducial=expected,
+        experiment.expected(config.sky),
+        covariance=experiment.covariance_parts(experiment.sky_spectra(config.sky)).sum(axis=0),
         provenance=provenance("forecast", config)
         | {"fiducial_foregrounds": config.sky.foregrounds.parameters},
     )
@@ -51,7 +47,7 @@ def _forecast(experiment: Experiment, folder: Path) -> dict[str, Any]:
         summary[case] = fit_r(Posterior(cobaya_info(path, dataset, delensing=delensing)))
     summary |= products.residual_summary(diagnostics) | {
         "cleaned_noise_uk_arcmin": experiment.sat.cleaned_noise(experiment.noise_levels),
-        "sky_fraction": experiment.engine.weights.sky_fraction,
+        "sky_fraction": experiment.weights.sky_fraction,
     }
     write_json(folder / "summary.json", summary)
     return summary

@@ -14,8 +14,9 @@ from soblike.pipeline.user_maps import checked
 from soblike.sky import foregrounds as sky
 from soblike.sky.pysm import pysm_label, pysm_sky
 from soblike.sky.random import Realisation
-from soblike.sphere.alm import alm_size, change_frame, filtered, resized
+from soblike.sphere.alm import alm_lmax, alm_size, change_frame, filtered, resized
 from soblike.sphere.grid import Grid, SkyMap
+from soblike.sphere.pixel_window import pixel_window
 from soblike.sphere.resample import resample
 
 _INDEX_RANGES = {"beta_dust": (-1, 5), "T_dust": (2, 300), "beta_sync": (-8, 1)}
@@ -105,9 +106,16 @@ def _from_maps(
 def _amplitude(
     path: Path, settings: Foregrounds, reference: Band, lmax: int, footprint: SkyMap
 ) -> np.ndarray:
-    stokes = read_stokes(path, settings.maps.assume.conventions, cmb_per_rj=cmb_per_rj(reference))
+    stokes = read_stokes(
+        path,
+        settings.maps.assume.conventions,
+        cmb_per_rj=cmb_per_rj(reference),
+        unbin_car=settings.maps.pixel_window,
+    )
     values, grid = checked(stokes, footprint, fix=_COVER_THE_FOOTPRINT), stokes.grid
     alm = grid.refined_analysis(values, min(lmax, 3 * grid.lmax // 2 - 1), 2)
+    if settings.maps.pixel_window and grid.nside:
+        alm = filtered(alm, 1 / pixel_window(grid.nside, alm_lmax(alm)))
     return resized(change_frame(alm, grid.frame, "equatorial"), lmax)
 
 

@@ -154,6 +154,7 @@ class Template(Section):
     simulations: Annotated[int, Field(ge=MIN_TEMPLATE_SIMULATIONS, le=MAX_SIMULATIONS)] | None = (
         None
     )
+    subtract: bool = False
     lmax: Multipole = 2047
     e_lmin: Multipole = 51
     kappa_lmin: Multipole = 21
@@ -163,6 +164,8 @@ class Template(Section):
     def _consistent(self) -> Self:
         if self.source == "reconstruct" and self.residual_lensing is not None:
             raise InputError("a reconstruction predicts its own residual_lensing. Remove it.")
+        if self.subtract and (self.source == "none" or isinstance(self.source, Path)):
+            raise InputError("subtract needs source: reconstruct or gaussian. Change one of them.")
         if self.spectra is not None and not isinstance(self.source, Path):
             raise InputError("spectra describes a ready template. Give that map as source.")
         return self

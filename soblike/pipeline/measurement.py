@@ -26,19 +26,20 @@ class MapPurifier:
     """Checks and purifies maps on whatever grids they come."""
 
     def __init__(self, experiment: Experiment) -> None:
-        self._engine = experiment.engine
-        self._purifiers: dict[tuple[str, bytes], Purifier] = {}
+        self._engines, self._footprint = experiment.engines, experiment.weights.native
+        self._purifiers: dict[tuple[str, bytes], list[Purifier]] = {}
 
     def __call__(self, stokes: SkyMap) -> np.ndarray:
+        """Shape (n_engines, n_alm)."""
         fix = "Otherwise set sat.hits, or a weights file, to the area that the maps cover."
-        values = checked(stokes, self._engine.weights.native, fix=fix)
-        if stokes.grid.key not in self._purifiers:
-            self._purifiers[stokes.grid.key] = self._engine.purifier(stokes.grid)
-        return self._purifiers[stokes.grid.key]([as_complex(values)])[0]
+        values, grid = as_complex(checked(stokes, self._footprint, fix=fix)), stokes.grid
+        if grid.key not in self._purifiers:
+            self._purifiers[grid.key] = [engine.purifier(grid) for engine in self._engines]
+        return np.concatenate([purify([values]) for purify in self._purifiers[grid.key]])
 
 
 def band_multipoles(experiment: Experiment, folder: Path, team: Team) -> dict[str, np.ndarray]:
-    """Pure-B pseudo-multipoles of every split (``alm``), and each band's ``nsides``."""
+    """Every split's pseudo-multipoles under each engine (``alm``), and each band's ``nsides``."""
     config = experiment.config
 
     def measure() -> Arrays:
@@ -47,7 +48,7 @@ def band_multipoles(experiment: Experiment, folder: Path, team: Team) -> dict[st
             for stokes in sat_splits(config, name):
                 alms.append(purify(stokes))
             nsides.append(stokes.grid.nside or 0)
-        return {"alm": np.array(alms), "nsides": np.array(nsides)}
+        return {"alm": np.stack(alms, axis=1), "nsides": np.array(nsides)}
 
     return Checkpoints(folder, "SAT maps", *experiment.estimator_inputs).once(team, measure)
 
@@ -75,8 +76,9 @@ def make_experiment(config: Config, folder: Path, team: Team) -> Experiment:
 def _facts(experiment: Experiment, levels: np.ndarray, folder: Path, team: Team) -> MapFacts:
     measured, binning = band_multipoles(experiment, folder, team), experiment.binning
     layout = experiment.layout.first(len(levels))
-    _, noise = layout.cross_and_noise(binned_pseudo_spectra(measured["alm"], binning))
-    white = binning.average @ experiment.variance.noise_pseudo_spectra(np.ones(binning.lmax + 1))
+    _, noise = layout.cross_and_noise(binned_pseudo_spectra(measured["alm"][0], binning))
+    unit = np.ones((len(experiment.layout.penalties), binning.lmax + 1))
+    white = binning.average @ experiment.variance.noise_pseudo_spectra(unit)[0]
     autos = noise[pair_lookup(len(noise)).diagonal()] / white
     spectra = [smooth_noise(auto, binning, experiment.lmax) for auto in autos]
     white_levels = np.sqrt(np.median(autos[:, binning.kept], axis=1).clip(NOISE_FLOOR)) / ARCMIN

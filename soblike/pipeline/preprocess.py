@@ -1,6 +1,8 @@
 """``soblike preprocess``: from maps to a dataset, in resumable stages."""
 
 import logging
+from collections.abc import Mapping, Sequence
+from copy import copy
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
@@ -14,19 +16,19 @@ from soblike.io.sacc_writer import write_dataset
 from soblike.model.statistics import Whitener
 from soblike.pipeline import products, ready_template
 from soblike.pipeline.checkpoints import Arrays, Checkpoints, fingerprint
-from soblike.pipeline.config import Config, Foregrounds, Sky
+from soblike.pipeline.config import Config, Sky
 from soblike.pipeline.feasibility import check_feasible
-from soblike.pipeline.fiducial import fit_foregrounds
+from soblike.pipeline.fiducial import fiducial_sky, fit_foregrounds
 from soblike.pipeline.galaxy import galaxy_label
+from soblike.pipeline.lensed_skies import GaussianSkies, LensedSkies
 from soblike.pipeline.measurement import band_multipoles, make_experiment
 from soblike.pipeline.output_folder import exclusive, set_aside_stale
 from soblike.pipeline.parallel import Team
 from soblike.pipeline.provenance import provenance
-from soblike.pipeline.simulation import GaussianSkies, LensedSkies, Simulator
+from soblike.pipeline.simulation import Simulator, as_b_modes
 from soblike.pipeline.template_model import corrected_model, measure_templates
 from soblike.pipeline.template_stage import DATA, TemplateStage
 from soblike.spectra import covariance as estimators
-from soblike.spectra.splits import binned_pseudo_spectra
 
 log = logging.getLogger(__name__)
 
@@ -48,36 +50,53 @@ class Pipeline:
         self.stage = lensing and TemplateStage(lensing, experiment.lmax, folder, team)
         self.skies: LensedSkies = self.stage or GaussianSkies(experiment)
         self.simulator = Simulator(experiment, self.skies)
+        self.residual_lensing = experiment.theory.residual_lensing
         self._diagnostics: dict[str, Any] = {}
+
+    def with_config(self, config: Config) -> "Pipeline":
+        """A twin that shares what is built, for a configuration with the same `inputs`."""
+        twin = copy(self)
+        twin.config, twin.experiment = config, self.experiment.with_config(config)
+        for result in ("map_spectra", "spectra", "fiducial_sky"):
+            vars(twin).pop(result, None)
+        return twin
 
     def run(self, until: str) -> None:
         # Building the weights and windows brings out the faults of every SAT input file.
         _ = self.experiment.decoupling
         if not self.config.sat.has_maps and until != "template":
-            self.simulator.galaxy(DATA, self.config.sky)
+            self.simulator.galaxy(DATA, self.config.sky.foregrounds)
         self.team.from_root(lambda: set_aside_stale(self.folder, self._product_keys()))
         self.template_stage()
         if until != "template":
             self._write(self.spectra, "spectra.fits")
         if until == "covariance":
-            self._write(self.dataset(), "dataset.fits")
+            self._write(self.dataset(self.spectra), "dataset.fits")
         if self.config.write_maps and until != "template":
             self._write_maps()
         self.team.from_root(self._write_diagnostics)
 
     def template_stage(self) -> None:
         """Make the data's template, and measure its model on simulations."""
+        if self.stage is not None:
+            b_modes = self.stage.data_template()
+            self.measure_template_model()
+            self.team.from_root(
+                lambda: products.write_template(self.folder, self.experiment, b_modes)
+            )
+
+    def measure_template_model(self) -> None:
+        """Put the model that simulations give in place of a reconstruction's predicted one."""
         experiment, stage = self.experiment, self.stage
         if stage is None or experiment.template_model is None:
             return
-        b_modes = stage.data_template()
         measured = measure_templates(stage, self.simulator, self.folder, self.team)
         experiment.template_model = corrected_model(
             experiment, experiment.template_model, measured["all"]
         )
+        self.residual_lensing = float(measured["all"].residual.mean())
         self._diagnostics |= products.residual_diagnostics(measured)
         self._diagnostics |= products.tracer_diagnostics(experiment, stage.tracer_spectra)
-        self.team.from_root(lambda: products.write_template(self.folder, experiment, b_modes))
         residuals = (f"{group} {found.residual.mean():.3f}" for group, found in measured.items())
         log.info("Residual lensing, by tracers: %s.", ", ".join(residuals))
 
@@ -88,11 +107,15 @@ class Pipeline:
         if not self.config.sat.has_maps:
             return self.simulated("data", self.config.sky, range(1)).load(DATA)["spectra"]
         alms = [band_multipoles(experiment, self.folder, self.team)["alm"]]
-        if self.stage:
-            alms.append(self.simulator.template_multipoles(self.stage.data_template()))
-        elif isinstance(source, Path):
+        if isinstance(source, Path):
             alms.append(ready_template.template_multipoles(experiment, source))
-        return binned_pseudo_spectra(np.concatenate(alms), experiment.binning)
+        elif self.stage and experiment.subtracts:
+            seen = self.simulator.seen_by_bands(as_b_modes(self.stage.data_template())[0])
+            splits = [channel.n_splits for channel in experiment.channels]
+            alms[0] -= np.repeat(self.simulator.multipoles(seen), splits, axis=1)
+        elif self.stage:
+            alms.append(self.simulator.multipoles(as_b_modes(self.stage.data_template())))
+        return experiment.map_spectra(np.concatenate(alms, axis=1))
 
     @cached_property
     def spectra(self) -> Dataset:
@@ -117,11 +140,11 @@ class Pipeline:
         ):
             bandpowers = self.spectra.bandpowers
             parameters = self.team.from_root(lambda: fit_foregrounds(self.experiment, bandpowers))
-        return Sky(r=sky.r, foregrounds=Foregrounds.model_validate(parameters))
+        return fiducial_sky(self.config, parameters)
 
     def simulated(self, step: str, sky: Sky, indices: range) -> Checkpoints:
         """The binned pseudo-spectra of realisations of ``sky``."""
-        store = Checkpoints(self.folder, step, *self._inputs, sky)
+        store = Checkpoints(self.folder, step, *self.inputs, sky)
 
         def simulate(index: int) -> Arrays:
             return {"spectra": self.simulator.map_spectra(index, sky)}
@@ -130,16 +153,43 @@ class Pipeline:
         store.complete(self.team, simulate, indices, light=self.experiment.nside <= 1024)
         return store
 
-    def simulations(self, indices: range, sky: Sky | None = None) -> np.ndarray:
-        """Bandpowers of realisations of the fiducial sky or another, (n_sims, n_bins, n_pairs)."""
-        store = self.simulated("simulations", sky or self.fiducial_sky, indices)
-        return np.array([self.experiment.bandpowers(store.load(n)["spectra"])[0] for n in indices])
+    def simulate_together(self, wanted: Mapping[Sky, Sequence[int]]) -> None:
+        """Do ahead of `simulations` the realisations of several skies, sharing their transforms."""
+        stores = {sky: Checkpoints(self.folder, "simulations", *self.inputs, sky) for sky in wanted}
+        missing = {sky: set(stores[sky].missing(self.team, wanted[sky])) for sky in wanted}
+        for sky in wanted:
+            self.skies.prepare(sorted(missing[sky]), sky.lensing_amplitude)
 
-    def dataset(self) -> Dataset:
-        """The data with their covariance and fiducial spectra."""
-        data, settings, fiducial = self.spectra, self.config.covariance, self.fiducial_sky
-        sky = self.experiment.sky_spectra(fiducial.foregrounds.parameters, fiducial.r)
-        simulations = self.simulations(range(1, settings.count + 1)) if settings.count else None
+        def simulate(index: int) -> None:
+            skies = [sky for sky in wanted if index in missing[sky]]
+            if len(skies) == 1:
+                spectra = iter([self.simulator.map_spectra(index, skies[0])])
+            else:
+                spectra = self.simulator.map_spectra_together(index, skies)
+            for sky, found in zip(skies, spectra, strict=True):
+                stores[sky].save(index, {"spectra": found})
+
+        indices = sorted(set().union(*missing.values()))
+        self.team.each("simulations", simulate, indices, light=self.experiment.nside <= 1024)
+
+    def simulations(self, indices: range, sky: Sky) -> np.ndarray:
+        """Bandpowers and their noise, shape (2, n_sims, n_bins, n_pairs)."""
+        store = self.simulated("simulations", sky, indices)
+        found = [self.experiment.bandpowers(store.load(n)["spectra"]) for n in indices]
+        return np.swapaxes(found, 0, 1)
+
+    def expected_spectra(self) -> Dataset:
+        """What `spectra` would be on average, for the fiducial sky."""
+        return replace(
+            self.experiment.expected(self.fiducial_sky),
+            provenance=provenance("validate", self.config),
+        )
+
+    def dataset(self, data: Dataset) -> Dataset:
+        """``data`` with their covariance and fiducial spectra."""
+        settings, fiducial = self.config.covariance, self.fiducial_sky
+        sky = self.experiment.sky_spectra(fiducial)
+        simulations = self.simulations(settings.indices, fiducial)[0] if settings.count else None
         with blaming("covariance"):
             covariance = self._covariance(sky, simulations)
             Whitener(covariance)
@@ -195,12 +245,13 @@ class Pipeline:
         log.info("Wrote %s", self.folder / name)
 
     @property
-    def _inputs(self) -> tuple[object, ...]:
+    def inputs(self) -> tuple[object, ...]:
+        """What a simulation depends on, beside its sky."""
         return *self.experiment.simulation_inputs, *self.skies.inputs
 
     def _product_keys(self) -> dict[str, str]:
         config = self.config
-        spectra = fingerprint(*self._inputs, config.sky, config.lat.has_maps and config.lat)
+        spectra = fingerprint(*self.inputs, config.sky, config.lat.has_maps and config.lat)
         dataset = fingerprint(spectra, config.covariance)
         return {
             **dict.fromkeys(("template.fits", "template.txt", "spectra.fits"), spectra),

@@ -54,7 +54,7 @@ def survey_diagnostics(experiment: Experiment) -> dict[str, Any]:
     """Footprints, and what theory expects of the tracers and the template."""
     theory, maps = experiment.theory, {}
     maps["SAT hits"] = resample(experiment.sat.depth, _PICTURE_GRID)
-    maps["SAT pixel weights"] = resample(experiment.engine.weights.native, _PICTURE_GRID)
+    maps["SAT pixel weights"] = resample(experiment.weights.native, _PICTURE_GRID)
     arrays: dict[str, Any] = {"ells": experiment.binning.ells}
     predictions = {"all": theory.prediction} if theory.prediction else {}
     if lensing := theory.lensing:

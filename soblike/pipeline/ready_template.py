@@ -19,11 +19,11 @@ _MISMATCH_SIGMAS = 5.0
 
 
 def template_multipoles(experiment: Experiment, path: Path) -> np.ndarray:
-    """Pure-B pseudo-multipoles of the template's Q, U map, shape (1, n_alm)."""
+    """Pure-B pseudo-multipoles of the template's Q, U map, shape (n_engines, 1, n_alm)."""
     config = experiment.config
     stokes = read_stokes(path, config.template.assume.conventions)
     check_resolution(stokes.grid, config.spectra.lmax, path, "spectra.lmax")
-    return MapPurifier(experiment)(stokes)[None]
+    return MapPurifier(experiment)(stokes)[:, None]
 
 
 def model_from_auto_spectrum(experiment: Experiment, data: Dataset) -> TemplateModel:

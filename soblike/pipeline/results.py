@@ -21,7 +21,7 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True, eq=False)
 class Results:
-    """Without a template there is one chain, and ``summary`` gives it for both cases."""
+    """Unless the template is a field there is one chain, which ``summary`` gives twice."""
 
     dataset: Dataset
     diagnostics: dict[str, np.ndarray]
@@ -43,22 +43,26 @@ def analyse(folder: Path) -> Results:
         diagnostics = dict(file)
     chains, summary = {}, dict[str, Any](format_version=1)
     for case, delensing in CASES.items():
-        if delensing and dataset.template is None:
-            summary[case] = summary["no_delensing"]
+        if not dataset.template and delensing != (dataset.template_model is not None):
             continue
         log.info("Sampling: %s.", case.replace("_", " "))
-        info = cobaya_info(path, dataset, delensing=delensing)
-        posterior = Posterior(info)
+        posterior = Posterior(cobaya_info(path, dataset, delensing=delensing))
         fit = best_fit(posterior.model)
         spectra = model_spectra(posterior.model, fit.params)
-        chains[case] = chain = sample(info, posterior, seed=0, output=folder / "chains" / case)
+        best, output = posterior.point(fit.params), folder / "chains" / case
+        chain, converged = sample(posterior, best, seed=0, output=output)
+        chains[case] = chain
+        if not converged:
+            log.warning("The chain did not converge, so its errors are rough.")
         freedom = max(fit.n_data - len(fit.params), 1)
         summary[case] = {
             "r": float(chain.mean("r")),
             "sigma_r": float(chain.std("r")),
+            "converged": bool(converged),
             "best_fit": fit.params,
             "chi2": fit.chi2,
             "degrees_of_freedom": freedom,
             "probability": float(stats.chi2.sf(fit.chi2, freedom)),
         }
+    summary |= {case: summary[next(iter(chains))] for case in CASES if case not in chains}
     return Results(dataset, diagnostics, chains, spectra, summary | residual_summary(diagnostics))

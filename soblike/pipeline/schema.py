@@ -101,6 +101,15 @@ class Assume(Section):
         return Conventions(unit, self.polarization, self.frame, self.ordering)
 
 
+def merged(base: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
+    """``base`` with ``changes`` laid over it, section by section; ``bands`` are replaced whole."""
+    result = dict(base)
+    for name, value in changes.items():
+        nested = isinstance(value, dict) and isinstance(base.get(name), dict) and name != "bands"
+        result[name] = merged(base[name], value) if nested else value
+    return result
+
+
 S = TypeVar("S", bound=Section)
 
 

@@ -1,60 +1,26 @@
 """Simulated SAT maps, and their spectra."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
 from pathlib import Path
-from typing import Protocol
 
 import numpy as np
 
 from soblike.io.maps import file_stem, write_healpix
-from soblike.pipeline.config import TEMPLATE_NAME, Sky
+from soblike.pipeline.config import TEMPLATE_NAME, Foregrounds, Sky
 from soblike.pipeline.experiment import Experiment
 from soblike.pipeline.galaxy import make_galaxy
+from soblike.pipeline.lensed_skies import GaussianSkies, LensedSkies
 from soblike.pipeline.user_maps import check_resolution
-from soblike.sky.cmb import gaussian_lensed, gaussian_template, tensor_modes
+from soblike.sky.cmb import tensor_modes
 from soblike.sky.observation import SatObserver
 from soblike.sky.random import Realisation
 from soblike.spectra.engines import Purifier
-from soblike.spectra.splits import binned_pseudo_spectra
 from soblike.sphere.alm import filtered
 from soblike.sphere.grid import Grid, as_real_pair
 
 # Apodized weights have all but a millionth of their power below this multipole.
 _WEIGHTS_BANDWIDTH = 120
-
-
-class LensedSkies(Protocol):
-    """A source of lensed skies with their templates."""
-
-    @property
-    def inputs(self) -> tuple[object, ...]:
-        """What they depend on, for `fingerprint`, beyond the experiment."""
-
-    def prepare(self, indices: Iterable[int], amplitude: float) -> None:
-        """Do whatever must come before `sky`; every rank calls it."""
-
-    def sky(self, index: int, amplitude: float) -> tuple[np.ndarray, np.ndarray]:
-        """Lensed E and B, shape (2, n_alm), and B of each split of the template."""
-
-
-class GaussianSkies:
-    """Gaussian skies with the lensed spectra, and a Gaussian template if there is one."""
-
-    inputs = ()
-
-    def __init__(self, experiment: Experiment) -> None:
-        self._experiment = experiment
-
-    def prepare(self, indices: Iterable[int], amplitude: float) -> None:
-        """They are drawn when they are needed."""
-
-    def sky(self, index: int, amplitude: float) -> tuple[np.ndarray, np.ndarray]:
-        experiment, model = self._experiment, self._experiment.template_model
-        realisation = Realisation(experiment.config.seed, index)
-        lensed = gaussian_lensed(experiment.cmb, realisation, experiment.lmax)
-        lensed[1] *= amplitude**0.5
-        return lensed, np.array([gaussian_template(lensed[1], model, realisation)] if model else [])
 
 
 class Simulator:
@@ -81,40 +47,42 @@ class Simulator:
         else:
             sphere = Grid.gauss_legendre(experiment.binning.top + self._lmax + _WEIGHTS_BANDWIDTH)
         self._depth, self._reused = experiment.sat.depth_on(sphere), reused
+        self._fixed_galaxies: dict[Foregrounds, np.ndarray] = {}
+        self._fixed_multipoles: dict[Foregrounds, np.ndarray] = {}
 
     @cached_property
     def observer(self) -> SatObserver:
         return SatObserver(self._depth, self._lmax, reused=self._reused)
 
     @cached_property
-    def purify(self) -> Purifier:
-        return self.experiment.engine.purifier(self.observer.grid, reused=self._reused)
+    def purifiers(self) -> list[Purifier]:
+        grid = self.observer.grid
+        return [engine.purifier(grid, reused=self._reused) for engine in self.experiment.engines]
 
     def realisation(self, index: int) -> Realisation:
         return Realisation(self.experiment.config.seed, index)
 
-    def tensor_sky(self, index: int) -> np.ndarray:
-        """E and B for r = 1."""
-        return tensor_modes(self.experiment.cmb, self.realisation(index), self._lmax)
-
-    def galaxy(self, index: int, sky: Sky) -> np.ndarray:
-        """E and B of each band."""
-        return make_galaxy(
-            sky.foregrounds,
+    def galaxy(self, index: int, settings: Foregrounds) -> np.ndarray:
+        """E and B of each band. A sky from maps or PySM is the same in every realisation."""
+        if settings in self._fixed_galaxies:
+            return self._fixed_galaxies[settings]
+        fixed = settings.model != "gaussian"
+        galaxy = make_galaxy(
+            settings,
             self.experiment.sat.bands,
-            self.realisation(index),
+            self.realisation(0 if fixed else index),
             lmax=self._lmax,
-            footprint=self.experiment.engine.weights.native,
+            footprint=self.experiment.weights.native,
         )
+        return self._fixed_galaxies.setdefault(settings, galaxy) if fixed else galaxy
 
     def maps(self, index: int, sky: Sky) -> Iterator[tuple[str, np.ndarray]]:
-        """The name and Q + iU of each map, one at a time, in the order of the layout."""
-        cmb, templates = self.skies.sky(index, sky.lensing_amplitude)
+        """The name and Q + iU of each map in turn: the bands' splits, then the template's."""
+        cmb, templates = self._lensed(index, sky.lensing_amplitude)
         if sky.r:
-            cmb = cmb + sky.r**0.5 * self.tensor_sky(index)
-        channels, galaxy = self.experiment.channels, self.galaxy(index, sky)
-        skies = [filtered(cmb + own, c.transfer) for c, own in zip(channels, galaxy, strict=True)]
-        signals = self.observer.maps(skies + as_b_modes(templates))
+            cmb = cmb + sky.r**0.5 * self._tensor(index)
+        channels, galaxy = self.experiment.channels, self.galaxy(index, sky.foregrounds)
+        signals = self.observer.maps(self.seen_by_bands(cmb + galaxy) + templates)
         noise = self.observer.noise(channels, self.realisation(index))
         for channel in channels:
             signal = next(signals)
@@ -124,12 +92,36 @@ class Simulator:
 
     def map_spectra(self, index: int, sky: Sky) -> np.ndarray:
         """Binned pseudo-spectra of all pairs of maps."""
-        alms = self.purify(stokes for _, stokes in self.maps(index, sky))
-        return binned_pseudo_spectra(alms, self.experiment.binning)
+        return self.experiment.map_spectra(self._purify(m for _, m in self.maps(index, sky)))
 
-    def template_multipoles(self, templates: np.ndarray) -> np.ndarray:
-        """Pure-B pseudo-multipoles of templates given by their B coefficients."""
-        return self.purify(self.observer.maps(as_b_modes(templates)))
+    def map_spectra_together(self, index: int, skies: Sequence[Sky]) -> Iterator[np.ndarray]:
+        """`map_spectra` of several skies. It is linear, so what they share is transformed once."""
+        experiment, n_bands = self.experiment, len(self.experiment.channels)
+        parts: dict[object, np.ndarray] = {}
+        for amplitude in {sky.lensing_amplitude for sky in skies}:
+            lensed, templates = self._lensed(index, amplitude)
+            parts[amplitude] = self.multipoles(self.seen_by_bands(lensed) + templates)
+        if any(sky.r for sky in skies):
+            parts["tensor"] = self.multipoles(self.seen_by_bands(self._tensor(index)))
+        for settings in {sky.foregrounds for sky in skies}:
+            parts[settings] = self._galaxy_multipoles(index, settings)
+        noise = self._purify(self.observer.noise(experiment.channels, self.realisation(index)))
+        splits = [channel.n_splits for channel in experiment.channels]
+        for sky in skies:
+            bands, template = np.split(parts[sky.lensing_amplitude], [n_bands], axis=1)
+            bands = bands + parts[sky.foregrounds] + sky.r**0.5 * parts.get("tensor", 0)
+            maps = [np.repeat(bands, splits, axis=1) + noise, template]
+            yield experiment.map_spectra(np.concatenate(maps, axis=1))
+
+    def multipoles(self, skies: Sequence[np.ndarray]) -> np.ndarray:
+        """Pure-B pseudo-multipoles of noise-free skies, shape (n_engines, n, n_alm)."""
+        return self._purify(self.observer.maps(skies))
+
+    def seen_by_bands(self, sky: np.ndarray) -> list[np.ndarray]:
+        """E and B through each band's beam, from one sky or from one for each band."""
+        channels = self.experiment.channels
+        skies = np.broadcast_to(sky, (len(channels), *sky.shape[-2:]))
+        return [filtered(own, c.transfer) for c, own in zip(channels, skies, strict=True)]
 
     def write_maps(self, index: int, sky: Sky, folder: Path) -> None:
         """Write the maps of a realisation, UNSEEN outside the footprint."""
@@ -140,9 +132,31 @@ class Simulator:
             write_healpix(path, whole, ("Q_STOKES", "U_STOKES"))
 
     def write_footprint(self, folder: Path) -> None:
-        weights = self.experiment.engine.weights.on(self._depth.grid)
+        weights = self.experiment.weights.on(self._depth.grid)
         write_healpix(folder / "hits.fits", self._depth.values[None], ["HITS"], unit="")
         write_healpix(folder / "weights.fits", weights[None], ["WEIGHT"], unit="")
+
+    def _purify(self, maps: Iterable[np.ndarray]) -> np.ndarray:
+        maps = list(maps) if len(self.purifiers) > 1 else maps
+        return np.array([purify(maps) for purify in self.purifiers])
+
+    def _lensed(self, index: int, amplitude: float) -> tuple[np.ndarray, list[np.ndarray]]:
+        """What the bands see of the lensed sky, and the template's splits that stay apart."""
+        lensed, templates = self.skies.sky(index, amplitude)
+        if self.experiment.subtracts:
+            return lensed - as_b_modes(templates)[0], []
+        return lensed, as_b_modes(templates)
+
+    def _tensor(self, index: int) -> np.ndarray:
+        return tensor_modes(self.experiment.cmb, self.realisation(index), self._lmax)
+
+    def _galaxy_multipoles(self, index: int, settings: Foregrounds) -> np.ndarray:
+        if settings in self._fixed_multipoles:
+            return self._fixed_multipoles[settings]
+        multipoles = self.multipoles(self.seen_by_bands(self.galaxy(index, settings)))
+        if settings in self._fixed_galaxies:
+            self._fixed_multipoles[settings] = multipoles
+        return multipoles
 
 
 def as_b_modes(templates: Iterable[np.ndarray]) -> list[np.ndarray]:

@@ -52,7 +52,7 @@ def measure_templates(
             made = stage.templates_of(index, 1.0, others).swapaxes(0, 1)
             templates |= dict(zip(others, made, strict=True))
         skies = [lensed, *as_b_modes(np.concatenate(list(templates.values())))]
-        alms = simulator.purify(simulator.observer.maps(skies))
+        alms = simulator.multipoles(skies)[0]
         results = {}
         for k, splits in enumerate(alms[1:].reshape(len(templates), n_splits, -1)):
             spectra = binned_pseudo_spectra(np.vstack([alms[:1], splits]), experiment.binning)
@@ -99,5 +99,5 @@ def smooth_ratio(experiment: Experiment, ratios: np.ndarray) -> np.ndarray:
 
 def _beam_free(experiment: Experiment) -> Decoupling:
     return Decoupling.build(
-        experiment.binning, experiment.coupling, np.ones((2, experiment.lmax + 1))
+        experiment.binning, experiment.couplings[0, 0], np.ones((2, experiment.lmax + 1))
     )

@@ -63,6 +63,8 @@ def _result(results: Results) -> list[str]:
                 warning=True,
             )
         )
+    if not all(found["converged"] for found in cases.values()):
+        parts.append(paragraph("A chain did not converge, so its errors are rough.", warning=True))
     caption = "The posterior of r, with uniform SEDs and wide flat priors on the foregrounds."
     return [*parts, image(png(fit_figures.r_posteriors(results.chains)), caption)]
 

@@ -20,6 +20,7 @@ INPUTS = ROOT / "yaml"
 BRIEFLY_RUN = {
     "no_delensing": "r",
     "moments": "B_dust",
+    "jeffreys": "b_dust",
     "hamimeche_lewis": "r",
     "lensing_amplitude": "A_L",
     "joint_camb": "H0",

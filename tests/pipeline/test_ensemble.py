@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from soblike.model.statistics import Whitener
-from soblike.pipeline.config import Config
+from soblike.pipeline.config import Config, Sky
 from soblike.pipeline.parallel import Team
 from soblike.pipeline.preprocess import Pipeline
 from soblike.spectra.covariance import calibrated_covariance, sample_covariance
@@ -24,13 +24,18 @@ def ensemble(tmp_path_factory):
         "template": {"source": "gaussian"},
     }
     pipeline = Pipeline(Config.model_validate(settings), tmp_path_factory.mktemp("sims"), Team())
-    experiment, simulations = pipeline.experiment, pipeline.simulations(range(1, 801))
+    experiment, simulations = (
+        pipeline.experiment,
+        pipeline.simulations(range(1, 801), pipeline.fiducial_sky)[0],
+    )
     foregrounds = pipeline.fiducial_sky.foregrounds.parameters
-    sky = experiment.sky_spectra(foregrounds, R)
+    sky = experiment.sky_spectra(pipeline.fiducial_sky)
 
     def derivative(r=R, **step):
         moved = {name: value + step.get(name, 0) for name, value in foregrounds.items()}
-        return experiment.decoupling.expected(experiment.sky_spectra(moved, r) - sky).ravel()
+        return experiment.decoupling.expected(
+            experiment.sky_spectra(Sky(r=r, foregrounds=moved)) - sky
+        ).ravel()
 
     steps = [derivative(r=R + 1), *(derivative(**{name: 1e-4}) for name in ("A_dust", "A_sync"))]
     parts = experiment.covariance_parts(sky)

@@ -59,7 +59,7 @@ def test_e_modes_leak_under_a_percent_of_lensing(experiment, sky, scheme):
 
 @pytest.mark.parametrize("fwhm", [17, 91])
 def test_engines_agree_with_each_other_and_with_plain_namaster(experiment, sky, nmt, fwhm):
-    weights, binning, beam = experiment.engine.weights, experiment.binning, gaussian_beam(fwhm, 600)
+    weights, binning, beam = experiment.weights, experiment.binning, gaussian_beam(fwhm, 600)
     stokes = GRID.complex_synthesis(filtered(sky, beam), 2) * (weights.on(GRID) != 0)
     bandpowers, windows = measure(DuccEngine(weights, binning), binning, stokes, beam)
 

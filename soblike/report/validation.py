@@ -1,0 +1,122 @@
+"""The table and figures of ``soblike validate``."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+from scipy import stats
+
+from soblike.io.files import atomic_path, write_json
+from soblike.pipeline.galaxy import galaxy_label
+from soblike.pipeline.validation import Outcome
+from soblike.report.html import png
+from soblike.report.style import COLOURS, LABELS, literal, new_figure
+
+# Heading, key, factor and format.
+_COLUMNS = (
+    ("N", "realisations", 1, "d"),
+    ("mean r̂ − r", "bias", 1e3, "+.2f"),
+    ("scatter of r̂", "scatter", 1e3, ".2f"),
+    ("σ(r)", "sigma_r", 1e3, ".2f"),
+    ("σ(r), chains", "chain_sigma_r", 1e3, ".2f"),
+    ("chain mean − r̂", "chain_shift", 1e3, "+.2f"),
+    ("pull width", "pull_width", 1, ".2f"),
+    ("χ²/n", "chi2_per_point", 1, ".3f"),
+    ("χ²/n of mean", "chi2_of_mean", 1, ".2f"),
+    ("mean A_L", "A_L", 1, ".3f"),
+)
+
+
+def write_validation(outcomes: list[Outcome], folder: Path) -> str:
+    """Write ``validation.json``, ``validation.md`` and two figures; return the table."""
+    rows = [summarise(outcome) for outcome in outcomes]
+    write_json(folder / "validation.json", {"format_version": 1, "results": rows})
+    text = _table(rows)
+    files = {
+        "validation.md": text.encode(errors="replace"),
+        "bias.png": png(_bias_figure(outcomes, rows)),
+        "pulls.png": png(_pull_figure(outcomes)),
+    }
+    for name, content in files.items():
+        with atomic_path(folder / name) as scratch:
+            scratch.write_bytes(content)
+    return text
+
+
+def summarise(outcome: Outcome) -> dict[str, Any]:
+    """The statistics of an ensemble; None marks one that does not apply."""
+    fits, chains, sky = outcome.fits, outcome.chains, outcome.case.config.sky
+    n_chains, (chi2, chi2_of_mean) = len(chains["r"]), outcome.chi2 or (None, None)
+    return {
+        "case": outcome.case.name,
+        "delensing": outcome.delensing,
+        "foregrounds": galaxy_label(sky.foregrounds),
+        "r": sky.r,
+        "residual_lensing": outcome.residual_lensing,
+        "realisations": len(fits["r"]),
+        "bias": fits["r"].mean() - sky.r,
+        "scatter": fits["r"].std(ddof=1),
+        "sigma_r": fits["sigma_r"].mean(),
+        "pull_width": _pulls(outcome).std(ddof=1),
+        "chains": n_chains,
+        "chain_sigma_r": chains["sigma_r"].mean() if n_chains else None,
+        "chain_shift": np.mean(chains["r"] - fits["r"][:n_chains]) if n_chains else None,
+        "chi2_per_point": chi2,
+        "chi2_of_mean": chi2_of_mean,
+        "A_L": None if np.isnan(fits["A_L"]).any() else fits["A_L"].mean(),
+    }
+
+
+def _pulls(outcome: Outcome) -> np.ndarray:
+    return (outcome.fits["r"] - outcome.case.config.sky.r) / outcome.fits["sigma_r"]
+
+
+def _table(rows: list[dict[str, Any]]) -> str:
+    lines = [["case", "delensing", *(column[0] for column in _COLUMNS)]]
+    for row in rows:
+        name = " ".join(row["case"].split()).replace("|", r"\|").replace("<", "&lt;")
+        numbers = ["" if row[k] is None else format(row[k] * f, spec) for _, k, f, spec in _COLUMNS]
+        lines.append([name, "yes" if row["delensing"] else "no", *numbers])
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    lines.insert(1, ["-" * width for width in widths])
+    padded = (" | ".join(map(str.ljust, line, widths)) for line in lines)
+    note = "Values of r are × 10³. r̂ is the posterior maximum, and σ(r) its Fisher error.\n\n"
+    return note + "".join(f"| {line} |\n" for line in padded)
+
+
+def _case_key(outcome: Outcome) -> str:
+    return "delensing" if outcome.delensing else "no_delensing"
+
+
+def _bias_figure(outcomes: list[Outcome], rows: list[dict[str, Any]]) -> Figure:
+    names = list(dict.fromkeys(outcome.case.name for outcome in outcomes))
+    figure = new_figure(8, 1.5 + 0.4 * len(names))
+    axes, handles = figure.subplots(), {}
+    for outcome, row in zip(outcomes, rows, strict=True):
+        y, key = names.index(row["case"]) + 0.3 * outcome.delensing - 0.15, _case_key(outcome)
+        sigma = row["chain_sigma_r"] or row["sigma_r"]
+        handles[LABELS[key]] = axes.errorbar(
+            1e3 * row["bias"], y, xerr=1e3 * sigma, fmt="o", color=COLOURS[key]
+        )
+    axes.axvline(0, color="grey", lw=0.8)
+    axes.set_yticks(range(len(names)), map(literal, names))
+    axes.set(xlabel="(mean $\\hat r$ − r) ± σ(r), × 10³", ylim=(len(names) - 0.5, -0.5))
+    figure.legend(handles.values(), handles, loc="outside upper center", ncols=2, frameon=False)
+    return figure
+
+
+def _pull_figure(outcomes: list[Outcome]) -> Figure:
+    names = list(dict.fromkeys(outcome.case.name for outcome in outcomes))
+    columns = min(len(names), 4)
+    rows = -(-len(names) // columns)
+    figure, x = new_figure(3.2 * columns + 0.5, 2.2 * rows + 0.5), np.linspace(-5, 5, 101)
+    panels = {name: figure.add_subplot(rows, columns, k + 1) for k, name in enumerate(names)}
+    for name, axes in panels.items():
+        axes.plot(x, stats.norm.pdf(x), color="black", lw=1)
+        axes.set_title(literal(name), fontsize=9)
+    for outcome in outcomes:
+        style = {"density": True, "histtype": "step", "color": COLOURS[_case_key(outcome)]}
+        panels[outcome.case.name].hist(_pulls(outcome).clip(-4.9, 4.9), x[::5], **style)  # type: ignore[arg-type]
+    figure.supxlabel("($\\hat r$ − r)/σ(r): orange without delensing, blue with, black expected")
+    return figure

@@ -1,0 +1,120 @@
+"""A reduced, seeded version of the ensembles in validation/paper.yaml."""
+
+import json
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+from soblike.cli import main
+from soblike.pipeline.config import Config, Sky
+from soblike.pipeline.experiment import Experiment
+from soblike.pipeline.simulation import Simulator
+from soblike.pipeline.validation_config import load_cases
+
+from support import DATA, ROOT, needs_shared, run, small_run, write_config
+
+REDUCED = {
+    "sat": {"splits": 2},
+    "spectra": {"lmax": 110},
+    "template": {"residual_lensing": 0.35},
+    "covariance": {"method": "calibrated", "simulations": 30, "fit_foregrounds": False},
+}
+
+
+def validate(folder, settings, **validation):
+    config = write_config(folder, **settings, validation=validation)
+    assert main(["validate", str(config), "-o", str(folder / "out")]) == 0
+    rows = json.loads((folder / "out" / "validation.json").read_text())["results"]
+    return {(row["case"], row["delensing"]): row for row in rows}
+
+
+@pytest.fixture(scope="module")
+def results(tmp_path_factory):
+    less = {"sky": {"lensing_amplitude": 0.35}, "covariance": {"lensing_amplitude": 0.35}}
+    cases = {
+        "uniform": {"realisations": 200, "chains": 1},
+        "tensors": {"settings": {"sky": {"r": 0.01}}, "realisations": 100, "delensing": True},
+        "less lensing": {"settings": less, "delensing": False},
+        "subtracted": {"settings": {"template": {"subtract": True}}},
+    }
+    return validate(
+        tmp_path_factory.mktemp("ensembles"), REDUCED, realisations=30, chains=0, cases=cases
+    )
+
+
+@pytest.mark.parametrize("key", [("uniform", False), ("uniform", True), ("tensors", True)])
+def test_r_is_unbiased(results, key):
+    assert abs(results[key]["bias"]) < 0.3 * results[key]["sigma_r"]
+
+
+@pytest.mark.parametrize("delensing", [False, True])
+def test_errors_cover(results, delensing):
+    row = results["uniform", delensing]
+    assert row["pull_width"] == pytest.approx(1, abs=0.1)
+    assert row["chi2_per_point"] == pytest.approx(1, abs=0.04)
+    assert row["chain_sigma_r"] == pytest.approx(row["sigma_r"], rel=0.1)
+
+
+def test_three_ways_of_delensing_agree(results):
+    sigma = results["uniform", True]["sigma_r"]
+    assert sigma < 0.7 * results["uniform", False]["sigma_r"]
+    for key in (("less lensing", False), ("subtracted", True)):
+        assert results[key]["sigma_r"] == pytest.approx(sigma, rel=0.07)
+        assert abs(results[key]["bias"]) < 3 * sigma / np.sqrt(30)
+
+
+@needs_shared
+def test_moments_remove_the_bias_of_varying_seds(tmp_path):
+    script, sky = ROOT / "scripts" / "make_stand_in_sky.py", tmp_path / "output" / "stand_in"
+    subprocess.run([sys.executable, script, DATA / "pysm_nside64", sky], check=True)
+    (shipped := tmp_path / "validation" / "paper.yaml").parent.mkdir()
+    shipped.write_text((ROOT / "validation" / "paper.yaml").read_text())
+    galaxy = next(
+        c for c in load_cases(shipped) if c.name == "dmsm stand-in"
+    ).config.sky.foregrounds
+    settings = REDUCED | {"sky": {"foregrounds": galaxy.model_dump(exclude_defaults=True)}}
+    cases = {"moments": {"fit": {"moments": True}, "delensing": True}, "none": {"delensing": True}}
+    found = validate(tmp_path, settings, realisations=40, chains=0, cases=cases)
+    print(found)
+    assert abs(found["moments", True]["bias"]) < 0.3 * found["moments", True]["sigma_r"]
+    assert found["none", True]["bias"] > found["moments", True]["bias"]
+
+
+def test_hybrid_weights_are_unbiased_and_their_covariance_holds(tmp_path):
+    settings = small_run(covariance={"method": "analytic"})
+    settings["sat"]["weights"] = "hybrid"
+    row = validate(tmp_path, settings, realisations=60, chains=0, cases={"a": {"delensing": True}})[
+        "a", True
+    ]
+    print(row)
+    assert row["chi2_per_point"] == pytest.approx(1, abs=0.15)
+    assert row["chi2_of_mean"] < 1.6
+
+
+def test_recombined_components_are_the_direct_simulation():
+    simulator = Simulator(Experiment(Config.model_validate(small_run())))
+    skies = [Sky(), Sky(r=0.1, lensing_amplitude=0.5, foregrounds={"A_dust": 9})]
+    for sky, found in zip(skies, simulator.map_spectra_together(3, skies), strict=True):
+        expected = simulator.map_spectra(3, sky)
+        np.testing.assert_allclose(found, expected, rtol=1e-3, atol=1e-6 * expected.max())
+
+
+def test_two_ranks_resume_and_extend_an_ensemble(tmp_path):
+    validate(tmp_path, small_run(), realisations=3, chains=0)
+    write_config(tmp_path, **small_run(), validation={"realisations": 6, "chains": 0})
+    assert "reusing 3 of 6" in run(
+        "soblike", "validate", "config.yaml", "-o", "out", cwd=tmp_path, ranks=2
+    )
+    (fresh := tmp_path / "fresh").mkdir()
+    validate(fresh, small_run(), realisations=6, chains=0)
+    assert (tmp_path / "out" / "validation.md").read_text() == (
+        fresh / "out" / "validation.md"
+    ).read_text()
+    assert (tmp_path / "out" / "pulls.png").exists()
+
+
+@pytest.mark.parametrize("name", ["pysm", "reconstruction"])
+def test_shipped_configurations_load(name):
+    assert len(load_cases(ROOT / "validation" / f"{name}.yaml")) >= 3

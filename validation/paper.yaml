@@ -1,0 +1,80 @@
+# The ensembles behind docs/validation.md. First make the stand-in skies:
+#   python scripts/make_stand_in_sky.py PYSM_NSIDE64_FOLDER output/stand_in
+template: {source: gaussian, residual_lensing: 0.35}
+# One covariance serves every sky, as in the paper.
+covariance: {method: simulations, simulations: 500, fit_foregrounds: false}
+
+validation:
+  realisations: 100
+  chains: 10
+  cases:
+    uniform SEDs: {realisations: 300}
+    r = 0.01:
+      settings: {sky: {r: 0.01}}
+
+    d1s1 stand-in:
+      settings: &d1s1
+        sky:
+          foregrounds:
+            model: maps
+            maps: &maps
+              dust: ../output/stand_in/dust_353GHz.fits
+              sync: ../output/stand_in/sync_30GHz.fits
+              sync_frequency: 30
+              beta_dust: ../output/stand_in/beta_dust.fits
+              beta_sync: ../output/stand_in/beta_sync.fits
+              small_scales_from: 128
+              pixel_window: true
+      fit: {moments: true}
+    dmsm stand-in:
+      settings: &dmsm
+        sky:
+          foregrounds:
+            model: maps
+            maps: {<<: *maps, beta_sync: ../output/stand_in/beta_sync_stronger.fits}
+      fit: {moments: true}
+    d1s1 stand-in, no moments: {settings: *d1s1, chains: 0}
+    dmsm stand-in, no moments: {settings: *dmsm, chains: 0}
+    d1s1 stand-in, Jeffreys:
+      settings: *d1s1
+      fit: {moments: true, jeffreys: true}
+      delensing: true
+      realisations: 10
+
+    no neighbours: {settings: {covariance: {neighbours: 0}}, realisations: 300, chains: 0}
+    one neighbour: {settings: {covariance: {neighbours: 1}}, realisations: 300, chains: 0}
+    calibrated on 20:
+      settings: {covariance: &few {method: calibrated, simulations: 20}}
+      realisations: 300
+      chains: 0
+
+    Hamimeche-Lewis: {fit: {statistic: hl}}
+    A_L to 1%: {fit: {lensing_prior: 0.01}, chains: 0}
+    A_L free: {fit: {lensing_prior: free}, chains: 0}
+
+    35% of the lensing:
+      settings:
+        sky: {lensing_amplitude: 0.35}
+        covariance: {<<: *few, lensing_amplitude: 0.35}
+      delensing: false
+      chains: 0
+    template subtracted: {settings: {template: {subtract: true}, covariance: *few}, chains: 0}
+
+    hits weights: {settings: {sat: {weights: hits}, covariance: *few}, chains: 0}
+    uniform weights: {settings: {sat: {weights: uniform}, covariance: *few}, chains: 0}
+    three bands, optimal:
+      settings: &central
+        sat: &sat
+          bands:
+            f093: {frequency: 93, fwhm_arcmin: 30, noise_uk_arcmin: 2.5, ell_knee: 25, alpha_knee: -2.5}
+            f145: {frequency: 145, fwhm_arcmin: 17, noise_uk_arcmin: 2.8, ell_knee: 25}
+            f225: {frequency: 225, fwhm_arcmin: 11, noise_uk_arcmin: 5.5, ell_knee: 35}
+        sky: {foregrounds: {A_dust: 0, A_sync: 0}}
+        template: {source: none}
+        covariance: *few
+      fit: {foregrounds: false}
+      chains: 0
+    three bands, hybrid:
+      settings: {<<: *central, sat: {<<: *sat, weights: hybrid}}
+      fit: {foregrounds: false}
+      chains: 0

@@ -1,0 +1,2 @@
+soblike.Foregrounds:
+  jeffreys: true
