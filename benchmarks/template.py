@@ -62,8 +62,7 @@ def main() -> None:
             simulator.purifiers,
         )
         _ = stage.setup.design.tracers, pipeline.experiment.decoupling
-        if reconstructor.sky.lacks_bb:
-            _ = reconstructor.sky.missing_bb
+        _ = reconstructor.sky.missing_bb
         print(f"set-up, once a run: {time.perf_counter() - start:.0f} s")
 
         transforms = ("synthesis", "adjoint_synthesis", "synthesis_general", "leg2map", "map2leg")
@@ -74,7 +73,7 @@ def main() -> None:
             for name in names:
                 setattr(module, name, timed(name, getattr(module, name)))
         start = time.perf_counter()
-        pipeline.simulated("benchmark", config.sky, range(1))
+        pipeline.simulated("benchmark", config.sky, range(1, 2))
         total = time.perf_counter() - start
 
     for label, seconds in SECONDS.most_common():

@@ -172,4 +172,6 @@ def _print_summary(summary: dict[str, Any]) -> None:
     for label, case in (("Without delensing", "no_delensing"), ("With delensing", "delensing")):
         r, sigma = summary[case]["r"], summary[case]["sigma_r"]
         print(f"{label + ':':<19}r = {r:+.5f}, σ(r) = {sigma:.5f}")
+    if summary.get("blinded"):
+        print("r is blinded: it includes a secret offset.")
     print(f"Residual lensing:  {summary['residual_lensing']:.3f}")

@@ -15,6 +15,11 @@ lmax: 300
 # Bands that get a parameter gain_<band>, with a prior of 1 +/- 0.01. A gain multiplies
 # the model once for each appearance of its band in a spectrum.
 gains: []
+# Adds A_template, a free amplitude of the template's auto-spectrum, which absorbs power in
+# the template that the sky does not share, such as foreground residuals.
+template_amplitude: false
+# A file with a secret phrase. It seeds an offset, never shown, that is added to r.
+blinding_file: null
 
 # These four serve files in BBPower's layout; soblike's own file holds it all.
 # SACC files with the covariance, the noise spectra and the fiducial spectra.
@@ -36,3 +41,9 @@ params:
   A_L:
     value: 1
     latex: A_\mathrm{L}
+  # With template_amplitude.
+  A_template:
+    prior: {min: 0.5, max: 2}
+    ref: {dist: norm, loc: 1, scale: 0.005}
+    proposal: 0.01
+    latex: A_\mathrm{t}

@@ -11,6 +11,12 @@ moments_lmax: 384
 jeffreys: false
 # Let the slopes run with multipole; adds curv_dust and curv_sync.
 curvature: false
+# Let each component decorrelate between frequencies, by an amount that is flat, linear or
+# quadratic in multipole; adds Delta_dust and Delta_sync.
+decorrelation: false
+# Bands that get a parameter shift_<band>, with a prior of 0 +/- 0.01. It multiplies every
+# frequency of the bandpass by 1 + shift.
+shifts: []
 
 # Evaluations per second.
 speed: 6000
@@ -104,3 +110,16 @@ params:
     ref: {dist: norm, loc: 0, scale: 0.1}
     proposal: 0.1
     latex: c_\mathrm{s}
+
+  # With decorrelation: the correlation at l = 80 between 217 and 353 GHz (dust), or 23 and
+  # 33 GHz (synchrotron). Above 1 it is unphysical, and allowed so that a bias shows.
+  Delta_dust:
+    prior: {min: 0.8, max: 1.2}
+    ref: {dist: norm, loc: 1, scale: 0.0003}
+    proposal: 0.0005
+    latex: \Delta_\mathrm{d}
+  Delta_sync:
+    prior: {min: 0.8, max: 1.2}
+    ref: {dist: norm, loc: 1, scale: 0.003}
+    proposal: 0.005
+    latex: \Delta_\mathrm{s}

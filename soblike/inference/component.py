@@ -72,6 +72,20 @@ def drop_unused_params(
     return defaults
 
 
+def add_band_params(
+    defaults: dict[str, Any], bands: Any, prefix: str, symbol: str, *, centre: float
+) -> None:
+    """Add ``<prefix>_<band>`` for each of ``bands``, with a prior of ``centre`` ± 0.01."""
+    for band in bands if isinstance(bands, list | tuple) else [bands]:
+        label = "".join(c if c.isalnum() else " " for c in str(band))
+        defaults["params"][f"{prefix}_{band}"] = {
+            "prior": {"dist": "norm", "loc": centre, "scale": 0.01},
+            "ref": {"dist": "norm", "loc": centre, "scale": 0.003},
+            "proposal": 0.003,
+            "latex": rf"{symbol}_\mathrm{{{label}}}",
+        }
+
+
 class Component:
     """Mixin that gives a Cobaya component soblike's version and references."""
 

@@ -5,12 +5,16 @@ from typing import Any
 import numpy as np
 from cobaya.theory import Theory
 
+from soblike.errors import InputError, suggestion
 from soblike.inference.component import (
     Component,
+    add_band_params,
     drop_unused_params,
+    name_list,
     reported_by_cobaya,
     require,
 )
+from soblike.model.decorrelation import SCALINGS
 from soblike.model.foregrounds import ForegroundModel
 from soblike.model.jeffreys import MOMENT_BOUNDS, MomentErrors
 
@@ -32,6 +36,8 @@ class Foregrounds(Component, Theory):
     moments_lmax: int
     jeffreys: bool
     curvature: bool
+    decorrelation: bool | str
+    shifts: list[str]
 
     @classmethod
     def get_modified_defaults(cls, defaults: Any, input_options: Any = None) -> Any:
@@ -43,7 +49,9 @@ class Foregrounds(Component, Theory):
                     "derived": True,
                     "latex": defaults["params"][name]["latex"],
                 }
-        return drop_unused_params(defaults, options, _SWITCHES)
+        add_band_params(defaults, options.get("shifts") or [], "shift", r"\delta", centre=0.0)
+        switches = _SWITCHES | {"decorrelation": ("Delta_dust", "Delta_sync")}
+        return drop_unused_params(defaults, options, switches)
 
     def initialize(self) -> None:
         with reported_by_cobaya(self.log):
@@ -52,6 +60,16 @@ class Foregrounds(Component, Theory):
             valid = isinstance(lmax := self.moments_lmax, int) and 2 <= lmax <= MAX_MOMENTS_LMAX
             require(valid, "moments_lmax", lmax, f"an integer from 2 to {MAX_MOMENTS_LMAX}")
             require(self.moments or not self.jeffreys, "jeffreys", True, "false, or set moments")
+            form = "flat" if self.decorrelation is True else self.decorrelation
+            require(
+                form in (False, *SCALINGS), "decorrelation", form, f"false, {', '.join(SCALINGS)}"
+            )
+            self._options: dict[str, Any] = {
+                "moments_lmax": self.moments_lmax if self.moments else None,
+                "decorrelation": SCALINGS.get(str(form)),
+                "shifted": name_list("shifts", self.shifts or []),
+            }
+        self._bands: list[str] = []
         self._models: dict[str, ForegroundModel] = {}
         self._moment_errors: MomentErrors | None = None
 
@@ -61,12 +79,20 @@ class Foregrounds(Component, Theory):
         A request holds the arguments of `ForegroundModel`, and the likelihood's ``whiten``.
         """
         super().must_provide(**requirements)
-        moments_lmax = self.moments_lmax if self.moments else None
         for name, request in (requirements.get("bb_foregrounds") or {}).items():
             arguments = {key: value for key, value in request.items() if key != "whiten"}
-            self._models[name] = model = ForegroundModel(**arguments, moments_lmax=moments_lmax)
+            self._models[name] = model = ForegroundModel(**arguments, **self._options)
+            self._bands += [band.name for band in request["bands"]]
             if self.jeffreys and self._moment_errors is None:
                 self._moment_errors = MomentErrors(model, request["whiten"])
+
+    def initialize_with_provider(self, provider: Any) -> None:
+        super().initialize_with_provider(provider)
+        with reported_by_cobaya(self.log):
+            for name in self._options["shifted"]:
+                if name not in self._bands:
+                    hint = suggestion(name, dict.fromkeys(self._bands))
+                    raise InputError(f"shifts names '{name}', not a band in use. {hint}")
 
     def calculate(self, state: Any, want_derived: bool = True, **params: float) -> bool:
         if self._moment_errors is not None:

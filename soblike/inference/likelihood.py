@@ -11,6 +11,8 @@ from cobaya.likelihood import Likelihood
 from soblike.errors import InputError, blaming, suggestion
 from soblike.inference.component import (
     Component,
+    add_band_params,
+    drop_unused_params,
     is_number,
     is_path,
     name_list,
@@ -20,6 +22,7 @@ from soblike.inference.component import (
 from soblike.io.dataset import Dataset, pair_indices
 from soblike.io.files import PACKAGE_DATA
 from soblike.io.sacc_reader import Selection, read_dataset
+from soblike.model.blinding import blinded, secret_offset
 from soblike.model.cmb_signal import CMBBandpowers, cmb_response, template_counts
 from soblike.model.statistics import STATISTICS, Whitener
 
@@ -42,6 +45,8 @@ class BBLikelihood(Component, Likelihood):
     lmin: float
     lmax: float
     gains: list[str]
+    template_amplitude: bool
+    blinding_file: str | None
     cov_file: str | None
     noise_file: str | None
     fiducial_file: str | None
@@ -49,16 +54,9 @@ class BBLikelihood(Component, Likelihood):
 
     @classmethod
     def get_modified_defaults(cls, defaults: Any, input_options: Any = None) -> Any:
-        gains = (input_options or {}).get("gains") or []
-        for band in gains if isinstance(gains, list | tuple) else [gains]:
-            label = "".join(c if c.isalnum() else " " for c in str(band))
-            defaults["params"][f"gain_{band}"] = {
-                "prior": {"dist": "norm", "loc": 1.0, "scale": 0.01},
-                "ref": {"dist": "norm", "loc": 1.0, "scale": 0.003},
-                "proposal": 0.003,
-                "latex": rf"g_\mathrm{{{label}}}",
-            }
-        return defaults
+        options = input_options or {}
+        add_band_params(defaults, options.get("gains") or [], "gain", "g", centre=1.0)
+        return drop_unused_params(defaults, options, {"template_amplitude": ("A_template",)})
 
     def initialize(self) -> None:
         with reported_by_cobaya(self.log):
@@ -134,15 +132,15 @@ class BBLikelihood(Component, Likelihood):
             "template": lensing * ~in_bands,
             **self.provider.get_bb_foregrounds(self.get_name()),
         }
-        return {name: part * self._pair_gains(params) for name, part in components.items()}
+        return {name: part * self._pair_factors(params) for name, part in components.items()}
 
     def _residuals(self, params: Mapping[str, float]) -> np.ndarray | None:
         model, lensing = self._cmb_bandpowers(params)
         model += lensing
         for component in self.provider.get_bb_foregrounds(self.get_name()).values():
             model += component
-        if self._gain_fields:
-            model *= self._pair_gains(params)
+        if self._gain_fields or self.template_amplitude:
+            model *= self._pair_factors(params)
         return self._statistic(model)
 
     def _cmb_bandpowers(self, params: Mapping[str, float]) -> tuple[np.ndarray, np.ndarray]:
@@ -153,11 +151,13 @@ class BBLikelihood(Component, Likelihood):
         scaled = params["A_L"] * self._cmb.lensing(lensing)
         return self._cmb.tensor(tensor), scaled + self._cmb.constant
 
-    def _pair_gains(self, params: Mapping[str, float]) -> np.ndarray:
+    def _pair_factors(self, params: Mapping[str, float]) -> np.ndarray:
         gains = np.ones(len(self.dataset.fields))
         for name, field in self._gain_fields.items():
             gains[field] = params[name]
-        return gains[self._pair_fields[0]] * gains[self._pair_fields[1]]
+        factors = gains[self._pair_fields[0]] * gains[self._pair_fields[1]]
+        factors[-1] *= params.get("A_template", 1.0)
+        return factors
 
     def _check_options(self) -> None:
         require(is_path(self.data_file), "data_file", self.data_file, "a SACC file, or example")
@@ -168,7 +168,9 @@ class BBLikelihood(Component, Likelihood):
         require(self.bands not in ([], ()), "bands", self.bands, "at least one band, or null")
         for option in ("lmin", "lmax"):
             require(is_number(value := getattr(self, option)), option, value, "a number")
-        for option in _COMPANION_FILES:
+        amplitude = self.template_amplitude
+        require(isinstance(amplitude, bool), "template_amplitude", amplitude, "true or false")
+        for option in (*_COMPANION_FILES, "blinding_file"):
             value = getattr(self, option)
             require(value is None or is_path(value), option, value, "a file, or null")
 
@@ -184,6 +186,15 @@ class BBLikelihood(Component, Likelihood):
                 f"{self.data_file}: it has a lensing template, '{dataset.template}', but no "
                 "model of its spectrum. Give template_file, or set delensing: false."
             )
+        if self.template_amplitude and not dataset.template:
+            raise InputError(
+                f"{self.data_file}: no template is in use, so it has no amplitude. "
+                "Set template_amplitude: false."
+            )
+        if self.blinding_file is not None:
+            dataset = blinded(dataset, secret_offset(self.blinding_file))
+        if dataset.provenance.get("blinded"):
+            self.mpi_warning("r is blinded: it includes a secret offset.")
         return dataset
 
     def _fields_with_gains(self) -> dict[str, int]:

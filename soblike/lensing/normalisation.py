@@ -30,6 +30,10 @@ class Filters:
     def lmax(self) -> int:
         return self.lensed.shape[-1] - 1
 
+    @property
+    def temperature_lmax(self) -> int:
+        return int(np.flatnonzero(self.inverse_variance[0])[-1])
+
     def response(self, estimator: str) -> list[Term]:
         """The paper's f^XY, without its factors common to all estimators, nor its parity."""
         x, y = estimator
@@ -43,7 +47,12 @@ class Filters:
         """The weight of each pair of observed modes."""
         first, second = (self.inverse_variance["TEB".index(field)] for field in estimator)
         repeats = 1 + (estimator[0] == estimator[1])
-        return [term.weighted(first / repeats, second) for term in self.response(estimator)]
+        terms = [term.weighted(first / repeats, second) for term in self.response(estimator)]
+        if estimator == "TE":
+            # E's gradient beyond temperature's range adds nothing but a larger transform.
+            within = np.arange(self.lmax + 1) <= self.temperature_lmax
+            terms[:2] = [term.weighted(1.0, within) for term in terms[:2]]
+        return terms
 
     def _deflecting(self, spin: int, spectrum: np.ndarray) -> list[Term]:
         raising, lowering = ladder_factors(spin, self.lmax)

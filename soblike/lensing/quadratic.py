@@ -35,7 +35,7 @@ def unnormalised_estimates(
     ``grid`` must integrate products of two fields and a harmonic of ``lmax``.
     """
     estimates = {
-        name: grid.analysis(as_real_pair(deflection), lmax, 1, gradient_only=True)[0]
+        name: grid.analysis(as_real_pair(deflection), lmax, 1)[0]
         for name, deflection in _deflections(fields, filters, set(estimators), grid)
     }
     return filtered(np.array([estimates[name] for name in estimators]), potential_gradient(lmax))
@@ -50,7 +50,7 @@ def _deflections(
 
     def temperature_gradient(alm: np.ndarray, spectrum: np.ndarray) -> np.ndarray:
         factor = spectrum * ladder_factors(0, filters.lmax)[0]
-        return grid.complex_synthesis(filtered(alm, factor), 1)
+        return grid.complex_synthesis(filtered(resized(alm, filters.temperature_lmax), factor), 1)
 
     def against(stokes: np.ndarray, gradients: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
         deflection = stokes * gradients[0].conj()
@@ -60,7 +60,7 @@ def _deflections(
     if wanted & {"TE", "EE"}:
         e_map = grid.complex_synthesis(e_bar, 2)
     if wanted & {"TT", "TE"}:
-        t_bar = resized(t_bar, int(np.flatnonzero(filters.inverse_variance[0])[-1]))
+        t_bar = resized(t_bar, filters.temperature_lmax)
         t_map = grid.synthesis(t_bar)[0]
     if "TT" in wanted:
         yield "TT", t_map * temperature_gradient(t_bar, spectra[TT])

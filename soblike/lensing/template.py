@@ -21,8 +21,8 @@ def template_b_modes(
     templates = []
     for kappa in kappas:
         deflection = grid.complex_synthesis(filtered(kappa, potential_gradient(alm_lmax(kappa))), 1)
-        change = -1j * (deflection * lowered - deflection.conj() * raised)
-        templates.append(grid.analysis(as_real_pair(change), lmax, 2, gradient_only=True)[0])
+        change = deflection * lowered - deflection.conj() * raised
+        templates.append(grid.analysis(as_real_pair(change), lmax, 2)[1])
     return np.array(templates)
 
 

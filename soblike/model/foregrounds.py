@@ -1,6 +1,6 @@
 """BB spectra of dust and synchrotron between frequency bands."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from math import sqrt
 from typing import Any
 
@@ -8,6 +8,7 @@ import numpy as np
 
 from soblike.io.dataset import Band, pair_indices, to_lmax
 from soblike.io.tables import dl_to_cl
+from soblike.model.decorrelation import PIVOTS_GHZ, correlation, separations
 from soblike.model.interpolation import TiledChebyshev
 from soblike.model.legendre import SpectrumConvolution
 from soblike.model.seds import BandResponses
@@ -83,7 +84,8 @@ class ForegroundModel:
 
     The first fields are ``bands``; any others see no foregrounds. Results are bandpowers,
     shape (n_bins, n_pairs), or without ``windows`` C_ℓ in μK²_CMB, shape (lmax + 1, n_pairs).
-    With ``moments_lmax``, the second-order moment expansion is added.
+    With ``moments_lmax``, the second-order moment expansion is added. ``decorrelation`` is
+    the power of ℓ with which bands decorrelate; the ``shifted`` bands have a shift parameter.
     """
 
     def __init__(
@@ -94,7 +96,13 @@ class ForegroundModel:
         lmax: int,
         windows: np.ndarray | None = None,
         moments_lmax: int | None = None,
+        decorrelation: int | None = None,
+        shifted: Collection[str] = (),
     ) -> None:
+        self._bands, self._windows, self._lmax = bands, windows, lmax
+        self._shifted = any(band.name in shifted for band in bands)
+        self._decorrelation = decorrelation
+        self._separations = {name: separations(bands, n_fields, name) for name in PIVOTS_GHZ}
         self._has_moments = moments_lmax is not None
         self._responses = BandResponses(bands, order=2 * self._has_moments)
         self._shapes = _Shapes(lmax, windows, moments_lmax)
@@ -104,14 +112,41 @@ class ForegroundModel:
 
     def __call__(self, p: Mapping[str, float]) -> dict[str, np.ndarray]:
         """Each component, for parameters named as in `soblike.Foregrounds`."""
-        dust = self._in_pairs(self._responses.dust(p["beta_dust"], p["T_dust"]), p["A_dust"])
-        sync = self._in_pairs(self._responses.sync(p["beta_sync"]), p["A_sync"])
+        responses = self._shifted_responses(p) if self._shifted else self._responses
+        dust = self._in_pairs(responses.dust(p["beta_dust"], p["T_dust"]), p["A_dust"])
+        sync = self._in_pairs(responses.sync(p["beta_sync"]), p["A_sync"])
         components = self._component("dust", dust, p) | self._component("sync", sync, p)
         curvature = (p.get("curv_dust", 0.0) + p.get("curv_sync", 0.0)) / 2
         shape = self._shapes("whole", curvature, (p["alpha_dust"] + p["alpha_sync"]) / 2)
         mixed = dust[0, 0] * sync[0, 1] + sync[0, 0] * dust[0, 1]
         components["dust_sync"] = p["epsilon_ds"] * mixed * shape
         return components
+
+    def _shifted_responses(self, p: Mapping[str, float]) -> BandResponses:
+        bands = [
+            Band(
+                band.name,
+                band.frequencies * (1 + p.get(f"shift_{band.name}", 0.0)),
+                band.transmission,
+            )
+            for band in self._bands
+        ]
+        return BandResponses(bands, order=2 * self._has_moments)
+
+    def _correlated_shape(
+        self, name: str, alpha: float, curvature: float, p: Mapping[str, float]
+    ) -> np.ndarray:
+        """The shape of a component's spectrum, less what decorrelation takes from each pair."""
+        if self._decorrelation is None:
+            return self._shapes("whole", curvature, alpha)
+        delta, separation = p.get(f"Delta_{name}", 1.0), self._separations[name]
+        if self._decorrelation == 0:
+            return correlation(delta, separation) * self._shapes("whole", curvature, alpha)
+        exponents = np.outer(separation, power_law(self._decorrelation, self._lmax))
+        spectra = correlation(delta, exponents) * amplitude_spectrum(alpha, self._lmax, curvature)
+        return (
+            spectra.T if self._windows is None else (self._windows @ spectra[..., None])[..., 0].T
+        )
 
     def _in_pairs(self, responses: np.ndarray, amplitude: float) -> np.ndarray:
         """Shape (n_derivatives, 2, n_pairs), scaled by the square root of the amplitude."""
@@ -124,7 +159,7 @@ class ForegroundModel:
         products = sed[:, None, 0] * sed[:, 1]
         if p[f"A_{name}"] < 0:
             products = -products
-        terms = {name: products[0, 0] * self._shapes("whole", curvature, alpha)}
+        terms = {name: products[0, 0] * self._correlated_shape(name, alpha, curvature, p)}
         if self._has_moments:
             strength, gamma = p[f"B_{name}"], p[f"gamma_{name}"]
             variance = strength * float(self._shapes.index_variance(gamma)[0])

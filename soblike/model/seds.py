@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 from scipy import constants
-from scipy.linalg import block_diag
 
 from soblike.io.dataset import Band
 
@@ -53,7 +52,9 @@ class BandResponses:
     def __init__(self, bands: Sequence[Band], *, order: int = 0) -> None:
         self._shape = (order + 1, len(bands))
         self._frequencies = np.concatenate([band.frequencies for band in bands])
-        self._weights = block_diag(*(band_weights(band) for band in bands))
+        owners = np.repeat(np.arange(len(bands)), [len(band.frequencies) for band in bands])
+        weights = np.concatenate([band_weights(band) for band in bands])
+        self._weights = weights * (owners == np.arange(len(bands))[:, None])
         self._log_dust = np.log(self._frequencies / DUST_PIVOT_GHZ)
         self._log_sync = np.log(self._frequencies / SYNC_PIVOT_GHZ)
         self._sync_kernel = self._kernel(sync_sed(self._frequencies, 0.0), self._log_sync)

@@ -53,6 +53,19 @@ def _foreground_model(name: str) -> str:
 BandName = Annotated[str, AfterValidator(_band_name)]
 
 
+class Filter(Section):
+    transfer: File | None = None
+    pairs: list[tuple[File, File]] = []
+    remove_m_below: Annotated[int, Field(ge=1)] | None = None
+    e_pairs: list[tuple[File, File]] = []
+
+    @model_validator(mode="after")
+    def _one_source(self) -> Self:
+        if sum(map(bool, (self.transfer, self.pairs, self.remove_m_below))) != 1:
+            raise InputError("it needs one source. Give one of transfer, pairs and remove_m_below.")
+        return self
+
+
 class SatBand(Section):
     frequency: Positive | None = None
     bandpass: File | None = None
@@ -61,6 +74,7 @@ class SatBand(Section):
     ell_knee: NonNegative = 0.0
     alpha_knee: Annotated[float, Field(ge=-10, lt=0)] = -3.0
     splits: list[File] = []
+    filter: Filter | None = None
 
     @model_validator(mode="after")
     def _complete(self) -> Self:
@@ -87,7 +101,13 @@ class Sat(Section):
     galactic_mask: Annotated[Any, BeforeValidator(number_or_file)] = None
     nside: Nside | None = None
     pixel_window: bool = False
+    filter: Filter | None = None
     assume: Assume = Assume()
+
+    @property
+    def filters(self) -> list[Filter | None]:
+        """Each band's filter: its own, or else the common one."""
+        return [band.filter or self.filter for band in self.bands.values()]
 
     @property
     def schemes(self) -> tuple[str | Path, ...]:
@@ -211,6 +231,8 @@ class Config(Section):
     spectra: Spectra = Spectra()
     template: Template = Template()
     covariance: Covariance = Covariance()
+    null_tests: bool = False
+    blinding_file: File | None = None
     write_maps: Annotated[int, Field(ge=0, le=MAX_SIMULATIONS)] = 0
 
     @property
@@ -245,6 +267,13 @@ class Config(Section):
                 "a simulated template has nothing to do with your SAT maps. Give LAT maps, "
                 "or set template.source to none or to a template of the same sky."
             )
+        if any(self.sat.filters) and self.template.subtract:
+            raise InputError("filtered maps need the template as a field. Drop template.subtract.")
+        for settings in self.sat.filters:
+            if settings and (settings.remove_m_below or 0) >= self.spectra.lmin:
+                raise InputError(
+                    "remove_m_below empties the first bin. Keep it below spectra.lmin."
+                )
         if self.template_source == "reconstruct":
             self._check_reconstruction()
         return self

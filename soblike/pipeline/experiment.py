@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from soblike.io.dataset import Band, Dataset, TemplateModel, pair_indices
+from soblike.io.dataset import Band, Dataset, TemplateModel, pair_indices, safe_ratio
 from soblike.model.cmb import BB
 from soblike.model.cmb_signal import cmb_response
 from soblike.model.foregrounds import ForegroundModel
@@ -19,6 +19,7 @@ from soblike.spectra.binning import Binning
 from soblike.spectra.coupling import Decoupling
 from soblike.spectra.engines import ENGINES, Engine
 from soblike.spectra.splits import SplitLayout, binned_pseudo_spectra
+from soblike.spectra.transfer import Transfer, lowest_kept_m, pair_transfers
 from soblike.sphere.alm import gaussian_beam
 from soblike.sphere.pixel_window import pixel_window
 from soblike.survey.instrument import noise_spectrum
@@ -56,6 +57,8 @@ class Experiment:
         least = self.sat.grid.nside or 0
         self.nside = config.sat.nside or (least if config.sat.has_maps else max(PAPER_NSIDE, least))
         self.has_template = config.template_source != "none"
+        # The pipeline fills this in, if the bands are filtered, before it needs any window.
+        self.filters: list[Transfer] = []
         self.subtracts = self.has_template and config.template.subtract
         self.cmb, self.lensing_bb = self.theory.cmb, self.theory.cmb.lensed[BB, : self.lmax + 1]
 
@@ -102,6 +105,38 @@ class Experiment:
             noise = self.facts.noise[b] if self.facts else noise
             channels.append(SatChannel(name, transfer, noise, self.layout.counts[b]))
         return tuple(channels)
+
+    @cached_property
+    def simulated_channels(self) -> tuple[SatChannel, ...]:
+        """`channels` with their filters, each as a gain and a cut in m that mimic it."""
+        channels = list(self.channels)
+        for b, (settings, found) in enumerate(
+            zip(self.config.sat.filters, self.filters, strict=False)
+        ):
+            channel = channels[b]
+            if settings is not None and settings.remove_m_below is not None:
+                channels[b] = replace(channel, lowest_m=np.array(settings.remove_m_below))
+            elif settings is not None:
+                channels[b] = replace(
+                    channel,
+                    transfer=channel.transfer * found.gain,
+                    noise=safe_ratio(self._noise_in_maps[b], found.kept_modes),
+                    lowest_m=lowest_kept_m(found.kept_modes, self.weights.native),
+                )
+        return tuple(channels)
+
+    @property
+    def _noise_in_maps(self) -> list[np.ndarray]:
+        """Noise measured from splits has been through the filter; configured noise has not."""
+        noise = [channel.noise for channel in self.channels]
+        if self.facts or not self.filters:
+            return noise
+        return [n * found.auto for n, found in zip(noise, self.filters, strict=True)]
+
+    @property
+    def _pair_filters(self) -> np.ndarray | float:
+        fields = self.filters * len(self.engines)
+        return pair_transfers(fields, len(self.transfers)) if fields else 1.0
 
     @property
     def noise_levels(self) -> np.ndarray:
@@ -150,7 +185,8 @@ class Experiment:
     @cached_property
     def decoupling(self) -> Decoupling:
         first, second = (self._weightings[side] for side in pair_indices(len(self.transfers)))
-        return Decoupling.build(self.binning, self.couplings[first, second], self.transfers)
+        plain = Decoupling.build(self.binning, self.couplings[first, second], self.transfers)
+        return replace(plain, windows=plain.windows * np.atleast_2d(self._pair_filters)[:, None])
 
     @cached_property
     def variance(self) -> VarianceModel:
@@ -178,7 +214,7 @@ class Experiment:
 
     def noise_spectra(self) -> np.ndarray:
         """N_ℓ of every pair of fields at depth 1, shape (n_pairs, lmax + 1)."""
-        noise = [channel.noise for channel in self.channels]
+        noise = self._noise_in_maps
         origin = [*range(len(noise))] * len(self.engines)
         if self.theory.prediction is not None and not self.subtracts:
             origin.append(len(noise))
@@ -189,7 +225,7 @@ class Experiment:
     def covariance_parts(self, sky_spectra: np.ndarray) -> np.ndarray:
         """The analytic covariance, split as in `VarianceModel.covariance`."""
         first, second = pair_indices(len(self.transfers))
-        in_maps = sky_spectra * self.transfers[first] * self.transfers[second]
+        in_maps = sky_spectra * self.transfers[first] * self.transfers[second] * self._pair_filters
         parts = self.variance.covariance(
             self.decoupling, in_maps, self.noise_spectra(), self.layout.penalties
         )

@@ -14,6 +14,7 @@ from soblike.pipeline.parallel import Team
 from soblike.pipeline.template_stage import LIGHT_LMAX
 from soblike.sky.lensed import unlensed_lmax
 from soblike.spectra import covariance as estimators
+from soblike.spectra.nulls import MIN_NULL_SIMULATIONS
 from soblike.sphere.alm import alm_size, unit_alm
 from soblike.sphere.batched import MAX_TABLE_BYTES
 from soblike.sphere.grid import Grid
@@ -27,6 +28,7 @@ _SAT_TRANSFORMS_A_MAP = 0.5
 _LIBRARIES = 0.6 * GIGABYTE
 _LAT_BYTES_A_PIXEL = 105
 _SAT_BYTES_A_PIXEL = 60
+_COVARIANCE_COPIES = 12
 
 
 @dataclass(frozen=True)
@@ -48,16 +50,20 @@ def estimate_cost(config: Config, threads: int, until: str = "covariance") -> Co
     oversampling = max(sat.nside or 0, sat_lmax / 3) / (sat_lmax / 3)
     work = n_sat * n_maps * _SAT_TRANSFORMS_A_MAP * oversampling * (sat_lmax / _TIMED_LMAX) ** 3
     each = _SAT_BYTES_A_PIXEL * pixels + 64 * n_maps * alm_size(sat_lmax)
-    memory = _LIBRARIES + MAX_TABLE_BYTES + each * (threads if (sat.nside or 0) <= 1024 else 1)
+    memory = (
+        _analysis_memory(config)
+        + MAX_TABLE_BYTES
+        + each * (threads if (sat.nside or 0) <= 1024 else 1)
+    )
     disk = n_sat * 8 * n_maps**2 * sat_lmax / config.spectra.bin_width
     disk += config.write_maps * 8 * n_maps * 12 * (sat.nside or 512) ** 2
     if config.template_source != "reconstruct":
         return Cost(n_sat, work, memory, disk)
     count = max(n_sat, 1 + config.template_simulations)
-    pixels = 12 * lat.nside**2 if lat.nside else 0.35 * (lat.lmax + unlensed_lmax(lat.lmax)) ** 2
+    pixels = 0.35 * (lat.lmax + unlensed_lmax(lat.lmax)) ** 2
     work += count * lat.n_splits * _LAT_TRANSFORMS * (lat.lmax / _TIMED_LMAX) ** 3
     at_once = threads if lat.lmax <= LIGHT_LMAX else 1
-    memory += at_once * _LAT_BYTES_A_PIXEL * max(pixels, 2.5 * lat.lmax**2)
+    memory += at_once * _LAT_BYTES_A_PIXEL * pixels
     stored = 2 * lat.n_splits * alm_size(min(lat.lmax, config.template.lmax))
     disk += count * 8 * (stored + 5 * alm_size(sat_lmax))
     return Cost(count, work, memory, disk)
@@ -91,17 +97,39 @@ def check_feasible(config: Config, folder: Path, team: Team, until: str) -> None
         )
     if until == "covariance":
         _check_simulation_count(config)
+    check_memory(config, team, until)
     cost = estimate_cost(config, team.threads, until)
-    if (needed := cost.memory * team.ranks_on_node) > machine_memory():
-        raise InputError(
-            f"this run needs about {_gb(needed)} of memory on this machine, which has "
-            f"{_gb(machine_memory())}. Use fewer ranks or threads, or lower nside or lmax."
-        )
     if cost.disk > (free := _free_disk(folder)) and cost.disk > free + _size(folder):
         raise InputError(
             f"{folder}: this run needs about {_gb(cost.disk)} of disk, and "
             f"{_gb(free)} are free. Free some, or give another folder after -o."
         )
+
+
+def check_memory(config: Config, team: Team, until: str) -> None:
+    """Refuse a run, or with ``until='forecast'`` a forecast, that would not fit in memory."""
+    each = (
+        _analysis_memory(config)
+        if until == "forecast"
+        else estimate_cost(config, team.threads, until).memory
+    )
+    if (needed := each * team.ranks_on_node) > machine_memory():
+        raise InputError(
+            f"this run needs about {_gb(needed)} of memory on this machine, which has "
+            f"{_gb(machine_memory())}. Use fewer ranks, threads or bins, or lower nside or lmax."
+        )
+
+
+def _n_pairs(config: Config) -> int:
+    n_fields = len(config.sat.bands) * len(config.sat.schemes) + config.has_template_field
+    return n_fields * (n_fields + 1) // 2
+
+
+def _analysis_memory(config: Config) -> float:
+    """The coupling matrices, and the copies of the covariance that its calculation holds."""
+    spectra, n_pairs = config.spectra, _n_pairs(config)
+    n_points = n_pairs * (spectra.lmax + 50) / spectra.bin_width
+    return _LIBRARIES + 8 * (_COVARIANCE_COPIES * n_points**2 + n_pairs * spectra.band_limit**2)
 
 
 def machine_memory() -> float:
@@ -114,8 +142,17 @@ def machine_memory() -> float:
 
 
 def _check_simulation_count(config: Config) -> None:
-    n_fields = len(config.sat.bands) * len(config.sat.schemes) + config.has_template_field
-    n_pairs, settings = n_fields * (n_fields + 1) // 2, config.covariance
+    n_pairs, settings = _n_pairs(config), config.covariance
+    if any(config.sat.filters) and settings.method != "simulations":
+        raise InputError(
+            "a filter removes modes, which the analytic covariance does not know, so it would "
+            "understate σ(r). Set covariance.method to simulations."
+        )
+    if config.null_tests and settings.count < MIN_NULL_SIMULATIONS:
+        raise InputError(
+            f"null_tests needs at least {MIN_NULL_SIMULATIONS} simulations, and the covariance "
+            f"runs {settings.count}. Raise covariance.simulations, with a method that uses them."
+        )
     needed = estimators.simulations_needed(n_pairs)
     if settings.method == "simulations" and settings.count < needed:
         raise InputError(

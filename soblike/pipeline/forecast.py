@@ -4,6 +4,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from soblike.errors import InputError
 from soblike.inference.fit import Posterior
 from soblike.io.dataset import Dataset
 from soblike.io.files import write_json
@@ -13,6 +14,7 @@ from soblike.pipeline.analysis import CASES, cobaya_info, fit_r
 from soblike.pipeline.checkpoints import fingerprint
 from soblike.pipeline.config import Config
 from soblike.pipeline.experiment import Experiment
+from soblike.pipeline.feasibility import check_memory
 from soblike.pipeline.measurement import make_experiment
 from soblike.pipeline.output_folder import exclusive, set_aside_stale
 from soblike.pipeline.parallel import Team
@@ -32,6 +34,12 @@ def forecast_dataset(experiment: Experiment) -> Dataset:
 
 def run_forecast(config: Config, folder: Path, team: Team) -> dict[str, Any]:
     """Write ``dataset.fits`` and ``summary.json`` into ``folder``, and return the summary."""
+    if any(config.sat.filters):
+        raise InputError(
+            "a forecast's covariance does not know the modes that a filter removes. "
+            "Remove the filter, or use `soblike preprocess`."
+        )
+    check_memory(config, team, "forecast")
     with exclusive(folder, team):
         experiment = make_experiment(config, folder, team)
         return team.from_root(lambda: _forecast(experiment, folder))

@@ -13,12 +13,14 @@ import numpy as np
 from soblike.errors import blaming
 from soblike.io.dataset import Dataset
 from soblike.io.sacc_writer import write_dataset
+from soblike.model.blinding import blinded, secret_offset
 from soblike.model.statistics import Whitener
 from soblike.pipeline import products, ready_template
 from soblike.pipeline.checkpoints import Arrays, Checkpoints, fingerprint
 from soblike.pipeline.config import Config, Sky
 from soblike.pipeline.feasibility import check_feasible
 from soblike.pipeline.fiducial import fiducial_sky, fit_foregrounds
+from soblike.pipeline.filters import measure_filters
 from soblike.pipeline.galaxy import galaxy_label
 from soblike.pipeline.lensed_skies import GaussianSkies, LensedSkies
 from soblike.pipeline.measurement import band_multipoles, make_experiment
@@ -29,6 +31,7 @@ from soblike.pipeline.simulation import Simulator, as_b_modes
 from soblike.pipeline.template_model import corrected_model, measure_templates
 from soblike.pipeline.template_stage import DATA, TemplateStage
 from soblike.spectra import covariance as estimators
+from soblike.spectra.nulls import NullTest, null_spectra, null_tests
 
 log = logging.getLogger(__name__)
 
@@ -46,12 +49,17 @@ class Pipeline:
     def __init__(self, config: Config, folder: Path, team: Team) -> None:
         self.config, self.folder, self.team = config, folder, team
         self.experiment = experiment = make_experiment(config, folder, team)
+        self._offset = config.blinding_file and secret_offset(config.blinding_file)
+        self._diagnostics: dict[str, Any] = {}
+        if any(config.sat.filters):
+            filters = measure_filters(experiment, folder, team)
+            experiment.filters = [found.transfer for found in filters]
+            self._diagnostics |= products.filter_diagnostics(experiment, filters)
         lensing = experiment.theory.lensing
         self.stage = lensing and TemplateStage(lensing, experiment.lmax, folder, team)
         self.skies: LensedSkies = self.stage or GaussianSkies(experiment)
         self.simulator = Simulator(experiment, self.skies)
         self.residual_lensing = experiment.theory.residual_lensing
-        self._diagnostics: dict[str, Any] = {}
 
     def with_config(self, config: Config) -> "Pipeline":
         """A twin that shares what is built, for a configuration with the same `inputs`."""
@@ -72,6 +80,8 @@ class Pipeline:
             self._write(self.spectra, "spectra.fits")
         if until == "covariance":
             self._write(self.dataset(self.spectra), "dataset.fits")
+            if self.config.null_tests:
+                self._write_null_tests()
         if self.config.write_maps and until != "template":
             self._write_maps()
         self.team.from_root(self._write_diagnostics)
@@ -128,7 +138,8 @@ class Pipeline:
         described = config.template.spectra or config.template.residual_lensing
         if isinstance(config.template_source, Path) and not described:
             experiment.template_model = ready_template.model_from_auto_spectrum(experiment, dataset)
-        return replace(dataset, template_model=experiment.template_model, provenance=record)
+        dataset = replace(dataset, template_model=experiment.template_model, provenance=record)
+        return blinded(dataset, self._offset) if self._offset else dataset
 
     @cached_property
     def fiducial_sky(self) -> Sky:
@@ -214,6 +225,28 @@ class Pipeline:
             return parts.sum(axis=0)
         return estimators.calibrated_covariance(parts, simulations, self.experiment.binning.ells)
 
+    def null_tests(self, map_spectra: np.ndarray) -> list[NullTest]:
+        """The split differences in ``map_spectra``, against the covariance's simulations."""
+        config, layout, kept = self.config, self.experiment.layout, self.experiment.binning.kept
+        store = self.simulated("simulations", self.fiducial_sky, config.covariance.indices)
+
+        def differences(spectra: np.ndarray) -> list[np.ndarray]:
+            bands = range(len(config.sat.bands))
+            return [
+                null_spectra(spectra[..., kept], layout, b, config.has_template_field)
+                for b in bands
+            ]
+
+        simulated = [differences(store.load(n)["spectra"]) for n in config.covariance.indices]
+        per_band = zip(
+            config.sat.bands, differences(map_spectra), zip(*simulated, strict=True), strict=True
+        )
+        return [test for arguments in per_band for test in null_tests(*arguments)]
+
+    def _write_null_tests(self) -> None:
+        tests = self.null_tests(self.map_spectra)
+        self.team.from_root(lambda: products.write_null_tests(self.folder, tests))
+
     def _write_maps(self) -> None:
         skies = [self.config.sky] + [self.fiducial_sky] * (self.config.write_maps - 1)
         folder = self.folder / "maps"
@@ -251,8 +284,10 @@ class Pipeline:
 
     def _product_keys(self) -> dict[str, str]:
         config = self.config
-        spectra = fingerprint(*self.inputs, config.sky, config.lat.has_maps and config.lat)
-        dataset = fingerprint(spectra, config.covariance)
+        spectra = fingerprint(
+            *self.inputs, config.sky, config.lat.has_maps and config.lat, config.blinding_file
+        )
+        dataset = fingerprint(spectra, config.covariance, config.null_tests)
         return {
             **dict.fromkeys(("template.fits", "template.txt", "spectra.fits"), spectra),
             **dict.fromkeys(products.FINAL_PRODUCTS, dataset),

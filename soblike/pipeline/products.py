@@ -1,26 +1,35 @@
 """What a run leaves beside its dataset: the template, and what the report draws."""
 
+import logging
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from soblike.io.dataset import to_lmax
-from soblike.io.files import atomic_path
+from soblike.io.files import atomic_path, write_json
 from soblike.io.maps import write_healpix
 from soblike.io.tables import dl_factor, write_multipole_table
 from soblike.lensing.multitracer import TracerSpectra
 from soblike.lensing.prediction import Prediction
 from soblike.pipeline.experiment import Experiment
+from soblike.pipeline.filters import MeasuredFilter
 from soblike.pipeline.simulation import as_b_modes
 from soblike.pipeline.template_model import TemplateBandpowers
 from soblike.pipeline.template_theory import residual_by_multipole
+from soblike.spectra.nulls import NullTest, overall_probability
 from soblike.sphere.alm import filtered, resized
 from soblike.sphere.grid import Grid
 from soblike.sphere.resample import resample
 
+log = logging.getLogger(__name__)
+
 DIAGNOSTICS = "diagnostics.npz"
+NULL_TESTS = "null_tests.json"
+# Null tests fail if clean maps would be as bad less often than this.
+NULL_TEST_LEVEL = 0.01
 FINAL_PRODUCTS = (
+    NULL_TESTS,
     "dataset.fits",
     DIAGNOSTICS,
     "summary.json",
@@ -85,6 +94,30 @@ def tracer_diagnostics(experiment: Experiment, spectra: TracerSpectra) -> dict[s
 
 def residual_diagnostics(measured: dict[str, TemplateBandpowers]) -> dict[str, Any]:
     return {f"measured/{group}": found.residual for group, found in measured.items()}
+
+
+def filter_diagnostics(experiment: Experiment, filters: list[MeasuredFilter]) -> dict[str, Any]:
+    """Each band's transfer functions, shape (2, n_ell), and its leakage where that is known."""
+    arrays = {}
+    for band, found in zip(experiment.sat.bands, filters, strict=True):
+        arrays[f"transfer/{band.name}"] = np.array([found.transfer.auto, found.transfer.cross])
+        if found.leakage is not None:
+            arrays[f"leakage/{band.name}"] = found.leakage
+    return arrays
+
+
+def write_null_tests(folder: Path, tests: list[NullTest]) -> None:
+    """Write the tests, and say whether they pass."""
+    overall, worst = overall_probability(tests), min(tests, key=lambda t: (t.probability, -t.chi2))
+    passed = overall >= NULL_TEST_LEVEL
+    verdict = (
+        f"The {len(tests)} null tests {'pass' if passed else 'FAIL'}. The worst is split "
+        f"{worst.split} of {worst.band} against {worst.against}; clean maps would have one as "
+        f"bad with probability {overall:.2g}."
+    )
+    log.log(logging.INFO if passed else logging.WARNING, "%s", verdict)
+    record = {"passed": passed, "verdict": verdict, "tests": [test._asdict() for test in tests]}
+    write_json(folder / NULL_TESTS, {"format_version": 1, **record})
 
 
 def picture(name: str, b_modes: np.ndarray) -> dict[str, Any]:

@@ -32,13 +32,11 @@ class Reconstructor:
         self.lmax = setup.config.lat.lmax
         if nside := setup.config.lat.nside:
             check_resolution(Grid.healpix(nside), self.lmax, "lat.nside", "lat.lmax")
-        self.sky = LensedCMB(setup.cmb, unlensed_lmax(max(self.lmax, sat_lmax)))
+        self.sky = LensedCMB(setup.cmb, unlensed_lmax(max(self.lmax, sat_lmax)), setup.lmax)
 
     @cached_property
     def sphere(self) -> Grid:
-        """Where the sky is lensed and observed."""
-        if nside := self._lat.settings.nside:
-            return Grid.healpix(nside)
+        """Where the sky is lensed and observed: a grid with half the pixels of HEALPix's."""
         return Grid.gauss_legendre(max(self.lmax, self._sat_lmax) + self.sky.lmax + _SPREAD)
 
     def simulate(self, realisation: Realisation, amplitude: float) -> Arrays:

@@ -1,5 +1,6 @@
 """The standard results of a finished run: two chains and their best fits."""
 
+import json
 import logging
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,9 +13,10 @@ from scipy import stats
 from soblike.errors import InputError
 from soblike.inference.fit import ModelSpectra, Posterior, best_fit, model_spectra
 from soblike.io.dataset import Dataset
+from soblike.io.files import read_text
 from soblike.io.sacc_reader import read_dataset
 from soblike.pipeline.analysis import CASES, cobaya_info, sample
-from soblike.pipeline.products import DIAGNOSTICS, residual_summary
+from soblike.pipeline.products import DIAGNOSTICS, NULL_TESTS, residual_summary
 
 log = logging.getLogger(__name__)
 
@@ -28,6 +30,7 @@ class Results:
     chains: dict[str, MCSamples]
     spectra: ModelSpectra
     summary: dict[str, Any]
+    null_tests: dict[str, Any] | None
 
 
 def analyse(folder: Path) -> Results:
@@ -65,4 +68,6 @@ def analyse(folder: Path) -> Results:
             "probability": float(stats.chi2.sf(fit.chi2, freedom)),
         }
     summary |= {case: summary[next(iter(chains))] for case in CASES if case not in chains}
-    return Results(dataset, diagnostics, chains, spectra, summary | residual_summary(diagnostics))
+    summary |= residual_summary(diagnostics) | {"blinded": dataset.provenance.get("blinded", False)}
+    nulls = json.loads(read_text(folder / NULL_TESTS)) if (folder / NULL_TESTS).exists() else None
+    return Results(dataset, diagnostics, chains, spectra, summary, nulls)

@@ -16,7 +16,6 @@ from soblike.sky.cmb import tensor_modes
 from soblike.sky.observation import SatObserver
 from soblike.sky.random import Realisation
 from soblike.spectra.engines import Purifier
-from soblike.sphere.alm import filtered
 from soblike.sphere.grid import Grid, as_real_pair
 
 # Apodized weights have all but a millionth of their power below this multipole.
@@ -81,7 +80,7 @@ class Simulator:
         cmb, templates = self._lensed(index, sky.lensing_amplitude)
         if sky.r:
             cmb = cmb + sky.r**0.5 * self._tensor(index)
-        channels, galaxy = self.experiment.channels, self.galaxy(index, sky.foregrounds)
+        channels, galaxy = self.experiment.simulated_channels, self.galaxy(index, sky.foregrounds)
         signals = self.observer.maps(self.seen_by_bands(cmb + galaxy) + templates)
         noise = self.observer.noise(channels, self.realisation(index))
         for channel in channels:
@@ -105,7 +104,9 @@ class Simulator:
             parts["tensor"] = self.multipoles(self.seen_by_bands(self._tensor(index)))
         for settings in {sky.foregrounds for sky in skies}:
             parts[settings] = self._galaxy_multipoles(index, settings)
-        noise = self._purify(self.observer.noise(experiment.channels, self.realisation(index)))
+        noise = self._purify(
+            self.observer.noise(experiment.simulated_channels, self.realisation(index))
+        )
         splits = [channel.n_splits for channel in experiment.channels]
         for sky in skies:
             bands, template = np.split(parts[sky.lensing_amplitude], [n_bands], axis=1)
@@ -118,10 +119,10 @@ class Simulator:
         return self._purify(self.observer.maps(skies))
 
     def seen_by_bands(self, sky: np.ndarray) -> list[np.ndarray]:
-        """E and B through each band's beam, from one sky or from one for each band."""
-        channels = self.experiment.channels
+        """E and B through each band's beam and filter, from one sky or from one for each band."""
+        channels = self.experiment.simulated_channels
         skies = np.broadcast_to(sky, (len(channels), *sky.shape[-2:]))
-        return [filtered(own, c.transfer) for c, own in zip(channels, skies, strict=True)]
+        return [c.seen(own) for c, own in zip(channels, skies, strict=True)]
 
     def write_maps(self, index: int, sky: Sky, folder: Path) -> None:
         """Write the maps of a realisation, UNSEEN outside the footprint."""

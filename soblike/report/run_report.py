@@ -1,10 +1,12 @@
 """``report.html``: one page on a finished run."""
 
+from collections import defaultdict
 from pathlib import Path
 
 import yaml
 
 from soblike.io.files import atomic_path, write_json
+from soblike.pipeline.filters import LEAKAGE_LIMIT
 from soblike.pipeline.products import PICTURE_MULTIPOLES
 from soblike.pipeline.results import Results
 from soblike.report import fit_figures, sky_figures
@@ -22,6 +24,8 @@ def write_report(results: Results, folder: Path) -> None:
         "Footprints and weights": _footprints(results),
         "Lensing template": _template(results),
         "Spectra": _spectra(results),
+        "Filtering": _filtering(results),
+        "Null tests": _null_tests(results),
         "All parameters": [image(triangle, "68% and 95% regions of the posterior.")],
         "Settings and versions": _settings(results),
     }
@@ -50,6 +54,10 @@ def _result(results: Results) -> list[str]:
     ]
     header = ("", "r", "σ(r)", "best χ²", "degrees of freedom", "probability to exceed")
     parts = [table(header, rows)]
+    if results.summary["blinded"]:
+        parts.append(paragraph("r is blinded: it includes a secret offset.", warning=True))
+    if results.null_tests and not results.null_tests["passed"]:
+        parts.append(paragraph(results.null_tests["verdict"], warning=True))
     if provenance["command"] == "forecast":
         parts.append(paragraph("This is a forecast: the data are the model, so χ² is zero."))
     if sky := provenance.get("simulated_foregrounds"):
@@ -98,6 +106,43 @@ def _template(results: Results) -> list[str]:
 def _spectra(results: Results) -> list[str]:
     figure = fit_figures.all_spectra(results.spectra, results.dataset.fields)
     return [image(png(figure), "Bandpowers and the best fit. Hollow points are negative.")]
+
+
+def _filtering(results: Results) -> list[str]:
+    if not (transfers := of_kind(results.diagnostics, "transfer")):
+        return []
+    leakage = {
+        band: values.max() for band, values in of_kind(results.diagnostics, "leakage").items()
+    }
+    rows = [
+        (band, f"{leakage[band]:.2%}" if band in leakage else "not measured") for band in transfers
+    ]
+    caption = "Transfer functions of band × band (solid) and band × template (dashed)."
+    parts = [
+        image(png(sky_figures.transfer_functions(transfers)), caption),
+        table(("Band", "largest E-to-B leakage, over lensing BB"), rows),
+    ]
+    if max(leakage.values(), default=0) > LEAKAGE_LIMIT:
+        parts.append(paragraph("The leakage is not modelled, and biases r high.", warning=True))
+    return parts
+
+
+def _null_tests(results: Results) -> list[str]:
+    if not (record := results.null_tests):
+        return []
+    cells: dict[tuple[str, int], dict[str, str]] = defaultdict(dict)
+    for test in record["tests"]:
+        text = f"{test['chi2']:.1f} ({test['probability']:.2g})"
+        cells[test["band"], test["split"]][f"× {test['against']}"] = text
+    header = ("Band", "split", *next(iter(cells.values())))
+    return [
+        paragraph(record["verdict"], warning=not record["passed"]),
+        paragraph(
+            "Each split, less the mean of the others, is crossed with itself, the band's map and "
+            f"the template: χ² over {record['tests'][0]['n_bins']} bins (probability to exceed)."
+        ),
+        table(header, [(*key, *row.values()) for key, row in cells.items()]),
+    ]
 
 
 def _settings(results: Results) -> list[str]:

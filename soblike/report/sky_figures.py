@@ -76,3 +76,14 @@ def residual_lensing(ells: np.ndarray, predicted: Maps, measured: Maps) -> Figur
     axes.set(xlabel="ℓ", ylabel="fraction of lensing power left", ylim=(0, 1))
     axes.legend(frameon=False, ncols=4)
     return figure
+
+
+def transfer_functions(transfers: Maps) -> Figure:
+    figure, colours = new_figure(7, 3.8), _colours(transfers)
+    axes = figure.subplots()
+    for band, (auto, cross) in transfers.items():
+        axes.plot(auto, color=colours[band], label=literal(band))
+        axes.plot(cross, "--", color=colours[band])
+    axes.set(xlabel="ℓ", ylabel="fraction of power kept", ylim=(0, 1.1))
+    axes.legend(frameon=False, ncols=3)
+    return figure

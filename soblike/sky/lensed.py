@@ -14,19 +14,20 @@ from soblike.sphere.alm import alm_lmax, filtered, gaussian_alm, unit_alm
 from soblike.sphere.grid import Grid, as_real_pair
 
 # Lensing moves power between multipoles, so the unlensed sky must reach beyond what is used.
-_MIN_MARGIN = 256
-# From this band limit, remapping alone has all but 0.3% of the lensing BB.
-_COMPLETE_LMAX = 4500
+_MARGIN = 256
+# Beyond these, the unlensed CMB and κ matter only as the Gaussian B-modes that replace them.
+_ENOUGH_LMAX = 4096
+_ENOUGH_KAPPA_LMAX = 3500
 _INTERPOLATION_ERROR = 1e-5
 
 
 def unlensed_lmax(lmax: int) -> int:
     """The band limit of an unlensed sky whose lensed one is good to ``lmax``."""
-    return lmax + max(_MIN_MARGIN, lmax // 4)
+    return max(min(lmax + _MARGIN, _ENOUGH_LMAX), lmax)
 
 
 def remap(unlensed: np.ndarray, kappa: np.ndarray, grid: Grid) -> np.ndarray:
-    """Lensed T, Q, U on ``grid``, shape (3, n_pix), from T, E and optionally B, and κ."""
+    """Lensed T, Q, U on ``grid``, shape (3, n_pix), from T, E, B and κ."""
     ell = np.arange(alm_lmax(kappa) + 1.0)
     deflection = np.empty((grid.size, 2))
     gradient = filtered(kappa.astype(complex), safe_ratio(2, np.sqrt(ell * (ell + 1))))
@@ -38,9 +39,8 @@ def remap(unlensed: np.ndarray, kappa: np.ndarray, grid: Grid) -> np.ndarray:
     options = {"lmax": alm_lmax(unlensed), "loc": angles[:, :2], "epsilon": _INTERPOLATION_ERROR}
     lensed, stokes = np.empty((3, grid.size), np.float32), np.empty(grid.size, np.complex64)
     ducc0.sht.synthesis_general(alm=unlensed[:1], map=lensed[:1], spin=0, nthreads=0, **options)
-    mode = "GRAD_ONLY" if len(unlensed) == 2 else "STANDARD"
     ducc0.sht.synthesis_general(
-        alm=unlensed[1:], map=as_real_pair(stokes), spin=2, mode=mode, nthreads=0, **options
+        alm=unlensed[1:], map=as_real_pair(stokes), spin=2, nthreads=0, **options
     )
     # Polarization is carried along the geodesic, which turns it against the local axes.
     ducc0.misc.lensing_rotate(stokes, angles[:, 2].astype(np.float32), 2, nthreads=0)
@@ -50,14 +50,15 @@ def remap(unlensed: np.ndarray, kappa: np.ndarray, grid: Grid) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class LensedCMB:
-    """Realisations whose unlensed fields and κ end at ``lmax``."""
+    """Realisations whose unlensed fields end at ``lmax``, with κ to ``kappa_lmax`` at least."""
 
     cmb: CMBSpectra
     lmax: int
+    kappa_lmax: int = 0
 
     def kappa(self, realisation: Realisation, amplitude: float) -> np.ndarray:
         """κ with ``amplitude`` times the fiducial power."""
-        spectrum = amplitude * self.cmb.kappa[None, : self.lmax + 1]
+        spectrum = amplitude * self._kappa_spectrum[None]
         return gaussian_alm(realisation.stream("kappa"), spectrum)[0]
 
     def maps(self, realisation: Realisation, amplitude: float, grid: Grid) -> np.ndarray:
@@ -67,8 +68,8 @@ class LensedCMB:
         )
 
     @property
-    def lacks_bb(self) -> bool:
-        return self.lmax < _COMPLETE_LMAX
+    def _kappa_spectrum(self) -> np.ndarray:
+        return self.cmb.kappa[: min(self.lmax, max(_ENOUGH_KAPPA_LMAX, self.kappa_lmax)) + 1]
 
     @cached_property
     def missing_bb(self) -> np.ndarray:
@@ -80,8 +81,8 @@ class LensedCMB:
 
         lmax, ell = self.lmax, np.arange(self.lmax + 1)
         # Padding lets the quadrature resolve the sharp end of the spectra.
-        unlensed = to_lmax(self.cmb.unlensed[:, : lmax + 1] * dl_factor(lmax), lmax + _MIN_MARGIN)
-        potential = to_lmax(self.cmb.kappa[: lmax + 1] * 2 / np.pi, lmax + _MIN_MARGIN)
+        unlensed = to_lmax(self.cmb.unlensed[:, : lmax + 1] * dl_factor(lmax), lmax + _MARGIN)
+        potential = to_lmax(self._kappa_spectrum * 2 / np.pi, lmax + _MARGIN)
         present = dl_to_cl(lensed_cls(unlensed.T, potential, theta_max=None)[ell, BB])
         return np.maximum(self.cmb.lensed[BB, : lmax + 1] - present, 0)
 
@@ -89,11 +90,8 @@ class LensedCMB:
         tt, ee, te = self.cmb.unlensed[[TT, EE, TE], : self.lmax + 1]
         first, second = unit_alm(realisation.stream("unlensed"), self.lmax, count=2)
         shared = safe_ratio(te, np.sqrt(tt))
-        fields = [
-            filtered(first, np.sqrt(tt)),
-            filtered(first, shared) + filtered(second, np.sqrt(np.maximum(ee - shared**2, 0))),
+        e_modes = filtered(first, shared) + filtered(second, np.sqrt(np.maximum(ee - shared**2, 0)))
+        b_modes = gaussian_alm(realisation.stream("missing bb"), amplitude * self.missing_bb[None])[
+            0
         ]
-        if self.lacks_bb:
-            missing = amplitude * self.missing_bb[None]
-            fields.append(gaussian_alm(realisation.stream("missing bb"), missing)[0])
-        return np.array(fields)
+        return np.array([filtered(first, np.sqrt(tt)), e_modes, b_modes])

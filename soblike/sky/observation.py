@@ -6,19 +6,30 @@ from dataclasses import dataclass
 import numpy as np
 
 from soblike.sky.random import Realisation
-from soblike.sphere.alm import gaussian_alm
+from soblike.sphere.alm import filtered, gaussian_alm, without_low_m
 from soblike.sphere.batched import BatchedSynthesis, tables_fit
 from soblike.sphere.grid import Grid, SkyMap
 
 
 @dataclass(frozen=True, eq=False)
 class SatChannel:
-    """A band's response to the sky, and N_ℓ (μK²) of its full map at depth 1, from ℓ = 0."""
+    """A band's response to the sky, and N_ℓ (μK²) of its full map at depth 1, from ℓ = 0.
+
+    A filtered band has lost, from signal and noise, the modes whose m is below ``lowest_m``.
+    """
 
     name: str
     transfer: np.ndarray
     noise: np.ndarray
     n_splits: int
+    lowest_m: np.ndarray | None = None
+
+    def seen(self, sky: np.ndarray) -> np.ndarray:
+        """The coefficients of a sky as they are in the band's maps."""
+        return self.without_lost_modes(filtered(sky, self.transfer))
+
+    def without_lost_modes(self, alm: np.ndarray) -> np.ndarray:
+        return alm if self.lowest_m is None else without_low_m(alm, self.lowest_m)
 
 
 def noise_scale(depth: np.ndarray) -> np.ndarray:
@@ -47,9 +58,11 @@ class SatObserver:
     ) -> Iterator[np.ndarray]:
         """The noise of each split of each channel."""
         alms = [
-            gaussian_alm(
-                realisation.stream("sat noise", channel.name, split),
-                np.tile(channel.n_splits * channel.noise, (2, 1)),
+            channel.without_lost_modes(
+                gaussian_alm(
+                    realisation.stream("sat noise", channel.name, split),
+                    np.tile(channel.n_splits * channel.noise, (2, 1)),
+                )
             )
             for channel in channels
             for split in range(channel.n_splits)

@@ -45,7 +45,7 @@ class DuccEngine:
         lmax, weights = self._top, self.weights.on(grid)
         band, pixels = grid.covering(weights)
         first, second = self.weights.derivatives(band)
-        # Multiplying by −i makes B the gradient part, which is cheaper to get on its own.
+        # Multiplying by −i makes B the gradient part of all three terms.
         spin2, spin1, spin0 = (
             (-1j * np.conj(kernel) * (weights[pixels] != 0)).astype(np.complex64)
             for kernel in (weights[pixels], first, second)

@@ -33,6 +33,13 @@ def filtered(alm: np.ndarray, response: np.ndarray) -> np.ndarray:
     return alm * padded.take(multipoles(lmax), axis=-1)
 
 
+def without_low_m(alm: np.ndarray, lowest: np.ndarray | int) -> np.ndarray:
+    """``alm`` with zero where m is below ``lowest``, a number or one for each ℓ."""
+    lmax = alm_lmax(alm)
+    m = np.repeat(np.arange(lmax + 1), np.arange(lmax + 1, 0, -1))
+    return alm * (m >= np.broadcast_to(lowest, lmax + 1)[multipoles(lmax)])
+
+
 def resized(alm: np.ndarray, lmax: int) -> np.ndarray:
     """``alm`` cut, or padded with zeros, to ``lmax``."""
     old = alm_lmax(alm)

@@ -123,7 +123,7 @@ def gradient_sum(grid: Grid, factors: np.ndarray, triple: Sequence[np.ndarray]) 
     """What `BatchedGradientSum` gives for one triple, straight from ducc0."""
     lmax = factors.shape[1] - 1
     terms = [
-        filtered(grid.analysis(maps, lmax, spin, gradient_only=True)[0], factor)
+        filtered(grid.analysis(maps, lmax, spin)[0], factor)
         for spin, maps, factor in zip((2, 1, 0), triple, factors, strict=True)
     ]
     return np.sum(terms, axis=0)

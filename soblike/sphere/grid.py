@@ -125,21 +125,20 @@ class Grid:
     def synthesis(self, alm: np.ndarray, spin: int = 0, *, out: Any = None) -> np.ndarray:
         """Maps, shape (1 or 2, n_pix), from (gradient, curl) or from the gradient alone."""
         alm = np.atleast_2d(alm)
-        mode = "GRAD_ONLY" if spin and len(alm) == 1 else "STANDARD"
+        if spin and len(alm) == 1:
+            # ducc0's mode for gradients alone is slower than its general one.
+            alm = np.concatenate([alm, np.zeros_like(alm)])
         return ducc0.sht.synthesis(
-            alm=alm, map=out, lmax=alm_lmax(alm), spin=spin, mode=mode, **self._arguments()
+            alm=alm, map=out, lmax=alm_lmax(alm), spin=spin, **self._arguments()
         )
 
-    def analysis(
-        self, maps: np.ndarray, lmax: int, spin: int = 0, *, gradient_only: bool = False
-    ) -> np.ndarray:
+    def analysis(self, maps: np.ndarray, lmax: int, spin: int = 0) -> np.ndarray:
         """Coefficients, shape (1 or 2, n_alm), by quadrature, without iterations."""
         return ducc0.sht.adjoint_synthesis(
             map=np.atleast_2d(maps),
             lmax=lmax,
             spin=spin,
             ringfactor=self.quadrature,
-            mode="GRAD_ONLY" if spin and gradient_only else "STANDARD",
             **self._arguments(),
         )
 

@@ -40,7 +40,9 @@ def odd_triangles(ell, lmax):
 def test_template_is_what_a_weak_remapping_does():
     e_modes, kappa = unit_alm(RNG, 12, count=2)
     grid, step = Grid.gauss_legendre(60), 3e-3
-    plus, minus = (remap(np.array([e_modes] * 2), s * kappa, grid)[1:] for s in (step, -step))
+    plus, minus = (
+        remap(np.array([e_modes, e_modes, 0 * e_modes]), s * kappa, grid)[1:] for s in (step, -step)
+    )
     expected = grid.analysis(plus - minus, 12, 2)[1] / (2 * step)
     found = template_b_modes(e_modes, [kappa], grid, 12)[0]
     assert np.std(found - expected) < 0.01 * np.std(expected)

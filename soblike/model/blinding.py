@@ -1,0 +1,37 @@
+"""Blinding: a secret amount of tensor modes, added to the data."""
+
+from dataclasses import replace
+from hashlib import sha256
+from pathlib import Path
+
+from soblike.errors import InputError
+from soblike.io.dataset import Dataset, to_lmax
+from soblike.io.files import read_text
+from soblike.model.cmb import BB, planck_2018
+from soblike.model.cmb_signal import template_counts
+
+# Mostly positive: taking much power away would make the measured spectra unphysical.
+OFFSET_RANGE = (-0.003, 0.03)
+_SHORTEST_SECRET = 8
+
+
+def secret_offset(path: str | Path) -> float:
+    """The offset in r that the text of a file seeds. It must never be logged or stored."""
+    secret = " ".join(read_text(path).split())
+    if len(secret) < _SHORTEST_SECRET:
+        raise InputError(
+            f"{path}: the secret is easy to guess. Write at least {_SHORTEST_SECRET} characters."
+        )
+    fraction = int.from_bytes(sha256(f"soblike blinding {secret}".encode()).digest()) / 2**256
+    return OFFSET_RANGE[0] + fraction * (OFFSET_RANGE[1] - OFFSET_RANGE[0])
+
+
+def blinded(dataset: Dataset, offset: float) -> Dataset:
+    """``dataset`` as if r were higher by ``offset``."""
+    tensor = (dataset.windows @ to_lmax(planck_2018().tensor[BB], dataset.lmax)).T
+    in_bands = template_counts(len(dataset.bands), len(dataset.fields)) == 0
+    return replace(
+        dataset,
+        bandpowers=dataset.bandpowers + offset * tensor * in_bands,
+        provenance=dataset.provenance | {"blinded": True},
+    )
