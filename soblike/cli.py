@@ -170,6 +170,8 @@ def _demo(arguments: argparse.Namespace, team: "Team") -> None:
 
 def _print_summary(summary: dict[str, Any]) -> None:
     for label, case in (("Without delensing", "no_delensing"), ("With delensing", "delensing")):
+        if summary[case] is None:
+            continue
         r, sigma = summary[case]["r"], summary[case]["sigma_r"]
         print(f"{label + ':':<19}r = {r:+.5f}, σ(r) = {sigma:.5f}")
     if summary.get("blinded"):

@@ -67,7 +67,9 @@ def check_long_commands(content):
         if "soblike" in words:
             cli._parser().parse_args(words[words.index("soblike") + 1 :])
         for word in words:
-            if word.startswith(("yaml/", "preprocessing/", "validation/", "scripts/", "benchmarks/")):
+            if word.startswith(
+                ("yaml/", "preprocessing/", "validation/", "scripts/", "benchmarks/")
+            ):
                 assert (ROOT / word).exists()
 
 

@@ -142,11 +142,12 @@ def test_full_disk_is_named_and_loses_nothing(tmp_path):
         ({"lat": {"lmax": 9000}}, "less than or equal to 8192"),
         ({"spectra": {"lmax": 2000}}, "less than or equal to 1500"),
         ({"covariance": {"simulations": 10**6}}, "less than or equal to 100000"),
-        ({"lat": {"nside": 8192, "lmax": 8192}}, "of memory on this machine, which has 16.0 GB"),
+        ({"lat": {"nside": 8192, "lmax": 8192}}, "of memory on this machine, which has 6.0 GB"),
         ({"spectra": {"lmax": 1500, "bin_width": 1}, "template": {"source": "none"}}, "of memory"),
     ],
 )
 def test_limits_are_enforced_before_any_work(changes, message, tmp_path, capsys, monkeypatch):
-    monkeypatch.setattr("soblike.pipeline.feasibility.machine_memory", lambda: 16 * 2**30)
+    monkeypatch.setattr("soblike.pipeline.feasibility.machine_memory", lambda: 6 * 2**30)
+    monkeypatch.setattr("soblike.pipeline.preprocess.Pipeline", pytest.fail)
     assert not preprocess(tmp_path, changes, status=1).exists()
     assert message in capsys.readouterr().err

@@ -80,8 +80,8 @@ class TracerSpectra:
             misfit = measured.between[:, i, j] - self.between[:, i, j]
             between[:, i, j] += _smooth(misfit, sigma[i] * sigma[j])
             between[:, j, i] = between[:, i, j]
-        for i, misfit in enumerate((measured.with_kappa - self.with_kappa).T):
-            with_kappa[:, i] += _smooth(misfit, sigma[i] * np.sqrt(kappa))
+        for k, misfit in enumerate((measured.with_kappa - self.with_kappa).T):
+            with_kappa[:, k] += _smooth(misfit, sigma[k] * np.sqrt(kappa))
         return type(self)(self.names, with_kappa, between)
 
 

@@ -36,11 +36,10 @@ class Filters:
 
     def response(self, estimator: str) -> list[Term]:
         """The paper's f^XY, without its factors common to all estimators, nor its parity."""
-        x, y = estimator
         if estimator == "EB":
             return [term.swapped() for term in self._deflecting(2, self.lensed[EE])]
         spectrum = self.lensed[_SPECTRUM[estimator]]
-        first, second = (self._deflecting(2 * (field != "T"), spectrum) for field in (x, y))
+        first, second = (self._deflecting(2 * (field != "T"), spectrum) for field in estimator)
         return first + [term.swapped() for term in second]
 
     def weights(self, estimator: str) -> list[Term]:

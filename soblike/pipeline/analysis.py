@@ -26,6 +26,12 @@ BURN_IN = 0.3
 _MAX_SAMPLES = 40_000
 
 
+def possible_cases(dataset: Dataset) -> dict[str, bool]:
+    """Both of `CASES`, unless the dataset has no template or has had it subtracted."""
+    delensed = dataset.template_model is not None
+    return {case: on for case, on in CASES.items() if dataset.template or on == delensed}
+
+
 def cobaya_info(data_file: Path, dataset: Dataset, *, delensing: bool) -> dict[str, Any]:
     """The standard analysis of all the bins of a dataset that soblike made.
 
@@ -34,8 +40,7 @@ def cobaya_info(data_file: Path, dataset: Dataset, *, delensing: bool) -> dict[s
     """
     settings, p = dataset.provenance["settings"], dataset.provenance["fiducial_foregrounds"]
     likelihood = {"data_file": str(data_file), "lmin": 0, "lmax": dataset.lmax}
-    # A subtracted template cannot be put back.
-    likelihood["delensing"] = delensing if dataset.template else None
+    likelihood["delensing"] = delensing
     params: dict[str, Any] = {"T_dust": {"value": p["T_dust"]}}
     params["r"] = {
         "prior": {"min": -2.0, "max": 2.0 + 2 * settings["sky"]["r"]},

@@ -25,7 +25,7 @@ from soblike.pipeline.schema import (
     validated,
     word_or_file,
 )
-from soblike.sky.pysm import MODEL_NAME
+from soblike.sky.pysm import MODEL_NAME, local_templates
 from soblike.survey.instrument import SAT_CHANNELS
 
 FORMAT_VERSION = 1
@@ -182,6 +182,11 @@ class Sky(Section):
     lensing_amplitude: Annotated[float, Field(ge=0, le=4)] = 1.0
     foregrounds: Foregrounds = Foregrounds()
 
+    @property
+    def inputs(self) -> object:
+        """What a simulation of it depends on, for `fingerprint`: PySM reads files of its own."""
+        return (self, local_templates()) if MODEL_NAME.fullmatch(self.foregrounds.model) else self
+
 
 class Spectra(Section):
     lmin: Annotated[int, Field(ge=2)] = 30
@@ -267,6 +272,11 @@ class Config(Section):
                 "a simulated template has nothing to do with your SAT maps. Give LAT maps, "
                 "or set template.source to none or to a template of the same sky."
             )
+        own_tracers = self.tracers.maps or self.tracers.kappa
+        if own_tracers and self.template.source in (None, "reconstruct") and not self.lat.has_maps:
+            raise InputError("your κ or tracer maps need E-modes of the same sky. Give LAT maps.")
+        if self.template.subtract and self.template_source == "none":
+            raise InputError("template.subtract has no template to subtract. Give LAT maps.")
         if any(self.sat.filters) and self.template.subtract:
             raise InputError("filtered maps need the template as a field. Drop template.subtract.")
         for settings in self.sat.filters:
@@ -280,8 +290,6 @@ class Config(Section):
 
     def _check_reconstruction(self) -> None:
         lat, tracers, template = self.lat, self.tracers, self.template
-        if (tracers.maps or tracers.kappa) and not lat.has_maps:
-            raise InputError("your κ or tracer maps need E-modes of the same sky. Give LAT maps.")
         if template.subtract and lat.n_splits > 1:
             raise InputError("subtraction keeps the splits' noise. Drop template.subtract or them.")
         estimators, _ = tracers.selected(has_maps=lat.has_maps)

@@ -115,7 +115,10 @@ class Experiment:
         ):
             channel = channels[b]
             if settings is not None and settings.remove_m_below is not None:
-                channels[b] = replace(channel, lowest_m=np.array(settings.remove_m_below))
+                noise = safe_ratio(channel.noise, found.auto) if self.facts else channel.noise
+                channels[b] = replace(
+                    channel, noise=noise, lowest_m=np.array(settings.remove_m_below)
+                )
             elif settings is not None:
                 channels[b] = replace(
                     channel,
@@ -150,7 +153,8 @@ class Experiment:
         config = self.config
         residual = config.sat.weights == "optimal" and self.theory.residual_lensing
         overlap = self.sat.overlaps_lat and (config.lat.hits, config.lat.assume)
-        return config.sat, config.spectra, residual, overlap
+        # The built-in bands in another order would pass for the default.
+        return config.sat, list(config.sat.bands), config.spectra, residual, overlap
 
     @property
     def simulation_inputs(self) -> tuple[object, ...]:

@@ -26,7 +26,7 @@ _LAT_TRANSFORMS = 14.0
 _SAT_TRANSFORMS_A_MAP = 0.5
 # Measured peaks, in bytes.
 _LIBRARIES = 0.6 * GIGABYTE
-_LAT_BYTES_A_PIXEL = 105
+_LAT_BYTES_A_PIXEL = 85
 _SAT_BYTES_A_PIXEL = 60
 _COVARIANCE_COPIES = 12
 
@@ -60,10 +60,10 @@ def estimate_cost(config: Config, threads: int, until: str = "covariance") -> Co
     if config.template_source != "reconstruct":
         return Cost(n_sat, work, memory, disk)
     count = max(n_sat, 1 + config.template_simulations)
-    pixels = 0.35 * (lat.lmax + unlensed_lmax(lat.lmax)) ** 2
+    lat_pixels = 0.35 * (lat.lmax + unlensed_lmax(lat.lmax)) ** 2
     work += count * lat.n_splits * _LAT_TRANSFORMS * (lat.lmax / _TIMED_LMAX) ** 3
     at_once = threads if lat.lmax <= LIGHT_LMAX else 1
-    memory += at_once * _LAT_BYTES_A_PIXEL * pixels
+    memory += at_once * _LAT_BYTES_A_PIXEL * lat_pixels
     stored = 2 * lat.n_splits * alm_size(min(lat.lmax, config.template.lmax))
     disk += count * 8 * (stored + 5 * alm_size(sat_lmax))
     return Cost(count, work, memory, disk)

@@ -10,7 +10,7 @@ from soblike.io.dataset import Dataset
 from soblike.io.files import write_json
 from soblike.io.sacc_writer import write_dataset
 from soblike.pipeline import products
-from soblike.pipeline.analysis import CASES, cobaya_info, fit_r
+from soblike.pipeline.analysis import CASES, cobaya_info, fit_r, possible_cases
 from soblike.pipeline.checkpoints import fingerprint
 from soblike.pipeline.config import Config
 from soblike.pipeline.experiment import Experiment
@@ -39,6 +39,8 @@ def run_forecast(config: Config, folder: Path, team: Team) -> dict[str, Any]:
             "a forecast's covariance does not know the modes that a filter removes. "
             "Remove the filter, or use `soblike preprocess`."
         )
+    if config.template.needs_model:
+        raise InputError("a forecast does not read your template. Give its residual_lensing.")
     check_memory(config, team, "forecast")
     with exclusive(folder, team):
         experiment = make_experiment(config, folder, team)
@@ -50,8 +52,8 @@ def _forecast(experiment: Experiment, folder: Path) -> dict[str, Any]:
     set_aside_stale(folder, dict.fromkeys(products.FINAL_PRODUCTS, fingerprint("forecast", config)))
     write_dataset(dataset, path)
     products.write_diagnostics(folder, diagnostics := products.survey_diagnostics(experiment))
-    summary: dict[str, Any] = {"format_version": 1}
-    for case, delensing in CASES.items():
+    summary: dict[str, Any] = {"format_version": 1, **dict.fromkeys(CASES)}
+    for case, delensing in possible_cases(dataset).items():
         summary[case] = fit_r(Posterior(cobaya_info(path, dataset, delensing=delensing)))
     summary |= products.residual_summary(diagnostics) | {
         "cleaned_noise_uk_arcmin": experiment.sat.cleaned_noise(experiment.noise_levels),

@@ -160,6 +160,11 @@ class Template(Section):
     kappa_lmin: Multipole = 21
     assume: Assume = Assume()
 
+    @property
+    def needs_model(self) -> bool:
+        """Whether it is a ready map whose spectrum must be measured from itself."""
+        return isinstance(self.source, Path) and not (self.spectra or self.residual_lensing)
+
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         if self.source == "reconstruct" and self.residual_lensing is not None:

@@ -56,7 +56,7 @@ class Pipeline:
             experiment.filters = [found.transfer for found in filters]
             self._diagnostics |= products.filter_diagnostics(experiment, filters)
         lensing = experiment.theory.lensing
-        self.stage = lensing and TemplateStage(lensing, experiment.lmax, folder, team)
+        self.stage = TemplateStage(lensing, experiment.lmax, folder, team) if lensing else None
         self.skies: LensedSkies = self.stage or GaussianSkies(experiment)
         self.simulator = Simulator(experiment, self.skies)
         self.residual_lensing = experiment.theory.residual_lensing
@@ -135,8 +135,7 @@ class Pipeline:
         if not config.sat.has_maps:
             record["simulated_foregrounds"] = galaxy_label(config.sky.foregrounds)
         dataset = experiment.dataset(*experiment.bandpowers(self.map_spectra))
-        described = config.template.spectra or config.template.residual_lensing
-        if isinstance(config.template_source, Path) and not described:
+        if config.template.needs_model:
             experiment.template_model = ready_template.model_from_auto_spectrum(experiment, dataset)
         dataset = replace(dataset, template_model=experiment.template_model, provenance=record)
         return blinded(dataset, self._offset) if self._offset else dataset
@@ -155,7 +154,7 @@ class Pipeline:
 
     def simulated(self, step: str, sky: Sky, indices: range) -> Checkpoints:
         """The binned pseudo-spectra of realisations of ``sky``."""
-        store = Checkpoints(self.folder, step, *self.inputs, sky)
+        store = Checkpoints(self.folder, step, *self.inputs, sky.inputs)
 
         def simulate(index: int) -> Arrays:
             return {"spectra": self.simulator.map_spectra(index, sky)}
@@ -166,7 +165,9 @@ class Pipeline:
 
     def simulate_together(self, wanted: Mapping[Sky, Sequence[int]]) -> None:
         """Do ahead of `simulations` the realisations of several skies, sharing their transforms."""
-        stores = {sky: Checkpoints(self.folder, "simulations", *self.inputs, sky) for sky in wanted}
+        stores = {
+            sky: Checkpoints(self.folder, "simulations", *self.inputs, sky.inputs) for sky in wanted
+        }
         missing = {sky: set(stores[sky].missing(self.team, wanted[sky])) for sky in wanted}
         for sky in wanted:
             self.skies.prepare(sorted(missing[sky]), sky.lensing_amplitude)
@@ -210,8 +211,10 @@ class Pipeline:
             fiducial=self.experiment.decoupling.expected(sky),
             provenance=data.provenance | {"fiducial_foregrounds": fiducial.foregrounds.parameters},
         )
-        if isinstance(source := self.config.template_source, Path):
-            ready_template.check_against_bands(dataset, source)
+        if self.config.has_template_inputs and dataset.template:
+            ready_template.check_against_bands(dataset, self.config)
+        if self.config.template.needs_model:
+            dataset = ready_template.with_free_shape(dataset)
         return dataset
 
     def _covariance(self, sky: np.ndarray, simulations: np.ndarray | None) -> np.ndarray:
@@ -251,7 +254,7 @@ class Pipeline:
         skies = [self.config.sky] + [self.fiducial_sky] * (self.config.write_maps - 1)
         folder = self.folder / "maps"
         simulator = Simulator(self.experiment, self.skies, healpix=True, reused=False)
-        self.skies.prepare(range(1, len(skies)), 1.0)
+        self.skies.prepare(range(1, len(skies)), self.config.covariance.lensing_amplitude)
 
         def write(index: int) -> None:
             sky, subfolder = skies[index], folder / f"{index:04d}"
@@ -285,7 +288,10 @@ class Pipeline:
     def _product_keys(self) -> dict[str, str]:
         config = self.config
         spectra = fingerprint(
-            *self.inputs, config.sky, config.lat.has_maps and config.lat, config.blinding_file
+            *self.inputs,
+            config.sky.inputs,
+            config.lat.has_maps and config.lat,
+            config.blinding_file,
         )
         dataset = fingerprint(spectra, config.covariance, config.null_tests)
         return {

@@ -66,6 +66,8 @@ def survey_diagnostics(experiment: Experiment) -> dict[str, Any]:
     maps["SAT pixel weights"] = resample(experiment.weights.native, _PICTURE_GRID)
     arrays: dict[str, Any] = {"ells": experiment.binning.ells}
     predictions = {"all": theory.prediction} if theory.prediction else {}
+    if experiment.config.template.needs_model and experiment.template_model:
+        predictions["all"] = Prediction(experiment.template_model, np.zeros(experiment.lmax + 1))
     if lensing := theory.lensing:
         maps["LAT hits"] = resample(lensing.lat.depth, _PICTURE_GRID)
         maps["LAT mask"] = resample(lensing.lat.mask.native, _PICTURE_GRID)

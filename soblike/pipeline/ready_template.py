@@ -1,6 +1,7 @@
-"""A template that the user made elsewhere."""
+"""A template that the user made elsewhere, and the check of any from their own files."""
 
 import logging
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -8,14 +9,19 @@ import numpy as np
 from soblike.errors import InputError
 from soblike.io.dataset import Dataset, TemplateModel, pair_lookup
 from soblike.io.maps import read_stokes
+from soblike.model.cmb_signal import template_counts
+from soblike.model.windows import apply_windows
+from soblike.pipeline.config import Config
 from soblike.pipeline.experiment import Experiment
 from soblike.pipeline.measurement import MapPurifier
-from soblike.pipeline.template_model import smooth_ratio
+from soblike.pipeline.template_model import smooth_degree, smooth_ratio
 from soblike.pipeline.user_maps import check_resolution
 
 log = logging.getLogger(__name__)
 
 _MISMATCH_SIGMAS = 5.0
+# No cosmology that is still allowed moves the lensing power by this fraction.
+_GROSS_MISFIT = 0.15
 
 
 def template_multipoles(experiment: Experiment, path: Path) -> np.ndarray:
@@ -42,8 +48,21 @@ def model_from_auto_spectrum(experiment: Experiment, data: Dataset) -> TemplateM
     )
 
 
-def check_against_bands(data: Dataset, path: Path) -> None:
-    """Refuse a template that the bands do not see as its model says: it would bias r."""
+def with_free_shape(data: Dataset) -> Dataset:
+    """``data`` with a covariance that marginalises over the smooth shape fitted to the template.
+
+    A model taken from the data shares their scatter, and must not count as known.
+    """
+    assert data.template_model is not None and data.covariance is not None
+    x = np.clip(np.arange(data.lmax + 1), data.ells[0], data.ells[-1]) / data.ells[-1]
+    shapes = [data.template_model.auto * x**n for n in range(smooth_degree(len(data.ells)) + 1)]
+    has_template = template_counts(len(data.bands), len(data.fields)) > 0
+    modes = (apply_windows(data.windows, np.array(shapes)) * has_template).reshape(len(shapes), -1)
+    return replace(data, covariance=data.covariance + modes.T @ modes)
+
+
+def check_against_bands(data: Dataset, config: Config) -> None:
+    """Refuse a user's template that is grossly unlike its model, and warn of a smaller misfit."""
     assert data.template_model is not None and data.covariance is not None
     model, pairs = data.template_model, pair_lookup(len(data.pairs))[-1]
     rows = (len(data.pairs) * np.arange(len(data.ells))[:, None] + pairs).ravel()
@@ -54,11 +73,21 @@ def check_against_bands(data: Dataset, path: Path) -> None:
     weighted = np.linalg.solve(data.covariance[np.ix_(rows, rows)], design.T)
     covariance = np.linalg.inv(design @ weighted)
     cross, auto = covariance @ (data.bandpowers.ravel()[rows] @ weighted)
-    # The two amplitudes scatter together, so their difference is the sharp test.
-    sigma = np.sqrt(covariance[0, 0] + covariance[1, 1] - 2 * covariance[0, 1])
-    if abs(cross - auto) > _MISMATCH_SIGMAS * sigma:
+    # The two amplitudes scatter together, so their difference is the sharper test.
+    sigmas = np.sqrt([covariance[0, 0], covariance.trace() - 2 * covariance[0, 1]])
+    misfits = np.abs([cross - 1, cross - auto])
+    significant = misfits > _MISMATCH_SIGMAS * sigmas
+    ready = isinstance(config.template_source, Path)
+    finding = (
+        f"{config.template_source if ready else 'the template'}: its cross-spectrum with the bands "
+        f"is {cross:.2f} times the model and its auto-spectrum {auto:.2f} times, which biases r."
+    )
+    if (significant[0] and misfits[0] > _GROSS_MISFIT) or (
+        significant[1] and config.template.needs_model
+    ):
         raise InputError(
-            f"{path}: its cross-spectrum with the bands is {cross:.2f} times the model, but its "
-            f"auto-spectrum is {auto:.2f} times, which would bias r. Check its sign, units and "
-            "frame, and that it is Wiener-filtered and of the same sky."
+            f"{finding} Check the sign, units, frame and stated spectra of its inputs, and that "
+            "a ready template is Wiener-filtered."
         )
+    if significant.any():
+        log.warning("%s Check its stated noise and spectra, or fit template_amplitude.", finding)

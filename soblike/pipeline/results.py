@@ -15,7 +15,7 @@ from soblike.inference.fit import ModelSpectra, Posterior, best_fit, model_spect
 from soblike.io.dataset import Dataset
 from soblike.io.files import read_text
 from soblike.io.sacc_reader import read_dataset
-from soblike.pipeline.analysis import CASES, cobaya_info, sample
+from soblike.pipeline.analysis import CASES, cobaya_info, possible_cases, sample
 from soblike.pipeline.products import DIAGNOSTICS, NULL_TESTS, residual_summary
 
 log = logging.getLogger(__name__)
@@ -23,7 +23,7 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True, eq=False)
 class Results:
-    """Unless the template is a field there is one chain, which ``summary`` gives twice."""
+    """A case that the dataset does not allow has no chain, and is None in ``summary``."""
 
     dataset: Dataset
     diagnostics: dict[str, np.ndarray]
@@ -44,10 +44,8 @@ def analyse(folder: Path) -> Results:
     dataset = read_dataset(path)
     with np.load(folder / DIAGNOSTICS) as file:
         diagnostics = dict(file)
-    chains, summary = {}, dict[str, Any](format_version=1)
-    for case, delensing in CASES.items():
-        if not dataset.template and delensing != (dataset.template_model is not None):
-            continue
+    chains, summary = {}, dict[str, Any](format_version=1) | dict.fromkeys(CASES)
+    for case, delensing in possible_cases(dataset).items():
         log.info("Sampling: %s.", case.replace("_", " "))
         posterior = Posterior(cobaya_info(path, dataset, delensing=delensing))
         fit = best_fit(posterior.model)
@@ -67,7 +65,6 @@ def analyse(folder: Path) -> Results:
             "degrees_of_freedom": freedom,
             "probability": float(stats.chi2.sf(fit.chi2, freedom)),
         }
-    summary |= {case: summary[next(iter(chains))] for case in CASES if case not in chains}
     summary |= residual_summary(diagnostics) | {"blinded": dataset.provenance.get("blinded", False)}
     nulls = json.loads(read_text(folder / NULL_TESTS)) if (folder / NULL_TESTS).exists() else None
     return Results(dataset, diagnostics, chains, spectra, summary, nulls)

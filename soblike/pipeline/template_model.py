@@ -89,11 +89,16 @@ def corrected_model(
     return replace(predicted, cross=cross, auto=auto)
 
 
+def smooth_degree(n_bins: int) -> int:
+    return min(n_bins // _BINS_A_COEFFICIENT, 2)
+
+
 def smooth_ratio(experiment: Experiment, ratios: np.ndarray) -> np.ndarray:
     """A low polynomial in ℓ through a ratio in each bin, held constant beyond the bins."""
     ells = experiment.binning.ells
-    degree = min(len(ells) // _BINS_A_COEFFICIENT, 2)
-    fit = Polynomial.fit(ells, ratios, degree, [0, experiment.lmax], w=np.sqrt(ells))
+    fit = Polynomial.fit(
+        ells, ratios, smooth_degree(len(ells)), [0, experiment.lmax], w=np.sqrt(ells)
+    )
     return fit(np.clip(np.arange(experiment.lmax + 1), ells[0], ells[-1]))
 
 

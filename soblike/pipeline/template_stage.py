@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Sequence
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -85,7 +86,7 @@ class TemplateStage:
         self._reconstruct(indices, amplitude)
         store = Checkpoints(self._folder, "tracer spectra", *self.inputs)
         store.complete(self._team, lambda n: self._measure(n, amplitude), indices, light=self.light)
-        mean = self._team.from_root(
+        mean: Any = self._team.from_root(
             lambda: sum(store.load(n)["spectra"] for n in indices) / len(indices)
         )
         n = len(design.tracers.names)

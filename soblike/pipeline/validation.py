@@ -4,7 +4,7 @@ import logging
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
@@ -81,7 +81,7 @@ def _run_group(cases: list[Case], folder: Path, team: Team) -> Iterator[Outcome]
         dataset = pipeline.dataset(pipeline.expected_spectra())
         key = fingerprint(*pipeline.inputs, pipeline.fiducial_sky, case.config.covariance)
         path = folder / "datasets" / f"{key}.fits"
-        team.from_root(lambda: path.exists() or write_dataset(dataset, path))  # noqa: B023
+        team.from_root(partial(write_dataset, dataset, path))
         spectra = pipeline.simulations(_held_out(case), case.config.sky)
         for delensing in case.delensing:
             log.info("%s, %s delensing.", case.name, "with" if delensing else "without")
@@ -111,7 +111,7 @@ class _Ensemble:
 
     def outcome(self) -> Outcome:
         case, folder, team = self._case, self._pipeline.folder, self._pipeline.team
-        inputs = self._path.stem, case.config.sky, case.fit, self._delensing
+        inputs = self._path.stem, case.config.sky.inputs, case.fit, self._delensing
         fits = Checkpoints(folder, "fits", *inputs)
         fits.complete(team, self._fit, range(case.realisations))
         chains = Checkpoints(folder, "chains", *inputs, case.chain_samples)

@@ -1,6 +1,7 @@
 """Figures of the spectra and the posteriors."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import matplotlib
 import numpy as np
@@ -21,7 +22,13 @@ def all_spectra(spectra: ModelSpectra, fields: list[str]) -> Figure:
         axes = figure.add_subplot(grid[row, column])
         errors, model = spectra.errors[first, second], np.abs(spectra.total[first, second])
         for shown, face in ((data >= 0, COLOURS["delensing"]), (data < 0, "white")):
-            style = {"fmt": "o", "ms": 2.5, "lw": 0.6, "mew": 0.6, "color": COLOURS["delensing"]}
+            style: Any = {
+                "fmt": "o",
+                "ms": 2.5,
+                "lw": 0.6,
+                "mew": 0.6,
+                "color": COLOURS["delensing"],
+            }
             axes.errorbar(ells[shown], np.abs(data[shown]), errors[shown], mfc=face, **style)
         axes.plot(ells, model, color="black", lw=1, zorder=3)
         top = max(model.max(), np.abs(data).max())

@@ -92,7 +92,7 @@ def _case_key(outcome: Outcome) -> str:
 def _bias_figure(outcomes: list[Outcome], rows: list[dict[str, Any]]) -> Figure:
     names = list(dict.fromkeys(outcome.case.name for outcome in outcomes))
     figure = new_figure(8, 1.5 + 0.4 * len(names))
-    axes, handles = figure.subplots(), {}
+    axes, handles = figure.subplots(), dict[str, Any]()
     for outcome, row in zip(outcomes, rows, strict=True):
         y, key = names.index(row["case"]) + 0.3 * outcome.delensing - 0.15, _case_key(outcome)
         sigma = row["chain_sigma_r"] or row["sigma_r"]

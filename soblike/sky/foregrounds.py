@@ -93,6 +93,8 @@ def _in_each_pixel(
     arguments = [np.min(v) + np.ptp(v) * (p + 1) / 2 for v, p in zip((x, y), points, strict=True)]
     logs = np.log([response(*point)[0] for point in zip(*arguments, strict=True)])
     shape = [len(n) for n in nodes]
-    fits = np.linalg.solve(chebyshev.chebvander2d(*points, np.subtract(shape, 1)), logs)
+    fits = np.linalg.solve(
+        chebyshev.chebvander2d(points[0], points[1], [n - 1 for n in shape]), logs
+    )
     u, v = np.broadcast_arrays(*scaled)
     return lambda band: np.exp(chebyshev.chebval2d(u, v, fits[:, band].reshape(shape)))

@@ -3,6 +3,7 @@
 import os
 import re
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -32,6 +33,14 @@ def pysm_label(model: str) -> str:
     """What the sky may be called: local templates need not be the published ones."""
     local = "PYSM_LOCAL_DATA" in os.environ
     return f"PySM's {model} recipe on unverified local templates" if local else f"PySM {model}"
+
+
+def local_templates() -> list[tuple[str, int, int]] | None:
+    """The name, size and time of each file in PYSM_LOCAL_DATA, which can be too large to hash."""
+    if (folder := os.environ.get("PYSM_LOCAL_DATA")) is None:
+        return None
+    files = sorted(Path(folder).rglob("*.fits*"))
+    return [(path.name, path.stat().st_size, path.stat().st_mtime_ns) for path in files]
 
 
 def pysm_sky(model: str, bands: Sequence[Band], *, nside: int, lmax: int, seed: int) -> np.ndarray:

@@ -48,7 +48,7 @@ class SplitLayout:
         for i, j in zip(*pair_indices(len(self.counts)), strict=True):
             block = spectra[self.maps_of(i), self.maps_of(j)]
             total.append(block.mean(axis=(0, 1)))
-            unequal = ~np.eye(*block.shape[:2], dtype=bool)
+            unequal = np.eye(block.shape[0], block.shape[1]) == 0
             cross.append(block[unequal].mean(0) if self._drops_equal_splits(i, j) else total[-1])
         return np.array(cross), np.subtract(total, cross)
 

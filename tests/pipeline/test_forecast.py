@@ -28,7 +28,7 @@ def test_fit_returns_the_input_outside_the_papers_priors(tmp_path):
     sky = {"r": 0.2, "foregrounds": {"A_dust": 300, "T_dust": 17}}
     summary = forecast(tmp_path, sky=sky, spectra={"lmax": 100}, template={"source": "none"})
     assert summary["no_delensing"]["r"] == pytest.approx(0.2, abs=1e-6)
-    assert read_dataset(tmp_path / "dataset.fits").template is None
+    assert summary["delensing"] is None
 
 
 @pytest.mark.parametrize("splits", [2, 8])

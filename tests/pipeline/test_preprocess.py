@@ -7,6 +7,9 @@ import numpy as np
 import pytest
 
 from soblike.io.sacc_reader import read_dataset
+from soblike.pipeline.checkpoints import fingerprint
+from soblike.pipeline.config import Config, Sky
+from soblike.pipeline.experiment import Experiment
 from soblike.pipeline.simulation import Simulator
 
 from support import ROOT, command, preprocess, run, small_run, write_config
@@ -139,3 +142,18 @@ def test_namaster_engine_gives_the_same_dataset(tmp_path, nmt):
     found = read_dataset(preprocess(tmp_path, settings) / "dataset.fits")
     np.testing.assert_allclose(found.bandpowers, expected.bandpowers, rtol=1e-3)
     np.testing.assert_allclose(found.windows, expected.windows, atol=1e-4 * expected.windows.max())
+
+
+def test_fingerprints_see_band_order_and_pysm_templates(tmp_path, monkeypatch):
+    bands = Config().model_dump()["sat"]["bands"]
+    keys = {
+        fingerprint(*Experiment(Config(sat={"bands": b, "weights": "hits"})).estimator_inputs)
+        for b in (bands, dict(reversed(bands.items())))
+    }
+    sky = Sky(foregrounds={"model": "d1s1"})
+    keys.add(fingerprint(sky.inputs))
+    monkeypatch.setenv("PYSM_LOCAL_DATA", str(tmp_path))
+    for content in ("a", "ab"):
+        (tmp_path / "dust.fits").write_text(content)
+        keys.add(fingerprint(sky.inputs))
+    assert len(keys) == 5

@@ -121,7 +121,14 @@ def test_ready_template(simulated, tmp_path, capsys):
     own["lat"] = {"hits": "even"}
     own["sat"]["weights"] = simulated / "maps" / "weights.fits"
     own["sat"]["hits"] = simulated / "maps" / "hits.fits"
-    assert in_sigmas(preprocess(tmp_path, own), simulated) < 0.05
+    found = preprocess(tmp_path, own)
+    assert in_sigmas(found, simulated) < 0.05
+    with np.load(found / "diagnostics.npz") as ours, np.load(simulated / "diagnostics.npz") as true:
+        assert ours["predicted/all"].mean() == pytest.approx(true["measured/all"].mean(), abs=0.06)
+
+    overstated = own["template"] | {"residual_lensing": 0.05}
+    preprocess(tmp_path, own | {"template": overstated}, status=1)
+    assert "which biases r" in capsys.readouterr().err
 
     hp.write_map(tmp_path / "flipped.fits", -hp.read_map(simulated / "template.fits", (0, 1)))
     preprocess(tmp_path, own | {"template": {"source": "flipped.fits"}}, status=1)
