@@ -174,6 +174,8 @@ def _print_summary(summary: dict[str, Any]) -> None:
             continue
         r, sigma = summary[case]["r"], summary[case]["sigma_r"]
         print(f"{label + ':':<19}r = {r:+.5f}, σ(r) = {sigma:.5f}")
+    for assumption in summary["assumptions"]:
+        print(assumption)
     if summary.get("blinded"):
         print("r is blinded: it includes a secret offset.")
     print(f"Residual lensing:  {summary['residual_lensing']:.3f}")

@@ -41,12 +41,13 @@ validation:
       delensing: true
       realisations: 10
 
-    no neighbours: {settings: {covariance: {neighbours: 0}}, realisations: 300, chains: 0}
-    one neighbour: {settings: {covariance: {neighbours: 1}}, realisations: 300, chains: 0}
+    no neighbours: {settings: {covariance: {neighbours: 0}}, realisations: 300, chains: 0, delensing: true}
+    one neighbour: {settings: {covariance: {neighbours: 1}}, realisations: 300, chains: 0, delensing: true}
     calibrated on 20:
       settings: {covariance: &few {method: calibrated, simulations: 20}}
       realisations: 300
       chains: 0
+      delensing: true
 
     Hamimeche-Lewis: {fit: {statistic: hl}}
     A_L to 1%: {fit: {lensing_prior: 0.01}, chains: 0}

@@ -173,7 +173,7 @@ class Posterior:
             jac=self._jacobian,
             bounds=self._bounds,
             x_scale=self._scale,
-            ftol=1e-10,
+            ftol=1e-8,
             xtol=1e-12,
             max_nfev=2000,
         )

@@ -39,6 +39,11 @@ class Band:
         width = np.gradient(self.frequencies) if self.frequencies.size > 1 else 1.0
         return self.transmission * self.frequencies**2 * width
 
+    @property
+    def mean_frequency(self) -> float:
+        """In GHz, weighted by the transmission."""
+        return float(np.average(self.frequencies, weights=self.measure / self.frequencies**2))
+
     def _problem(self) -> str | None:
         nu, (lowest, highest) = self.frequencies, FREQUENCY_RANGE_GHZ
         if not nu.size or not np.isfinite([nu, self.transmission]).all():

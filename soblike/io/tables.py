@@ -12,6 +12,9 @@ from soblike.io.files import atomic_path, read_text
 
 _TYPOGRAPHY = str.maketrans({"\u2212": "-", "\u200b": None, '"': None, "'": None})
 _FORTRAN_EXPONENT = re.compile(r"(?<=[\d.])[dD](?=[-+]?\d)")
+# A spreadsheet's error values start with # too.
+_COMMENT = re.compile(r"#(?!(DIV/0!|N/A|VALUE!|REF!|NUM!|NAME\?)).*")
+_FREQUENCY = re.compile(r"freq|nu\b|nu_|ν", re.IGNORECASE)
 _DECIMAL_COMMA = re.compile(r"[-+]?\d+(,\d+)?([eE][-+]?\d+)?")
 
 
@@ -21,10 +24,16 @@ def read_table(path: str | Path) -> np.ndarray:
     Columns are separated by blanks, tabs, commas or semicolons. Comments (``#``), empty
     rows, and titles and headers above the first row are skipped.
     """
+    return _header_and_rows(path)[1]
+
+
+def _header_and_rows(path: str | Path) -> tuple[list[str], np.ndarray]:
+    header: list[str] = []
     rows: list[list[float]] = []
     for number, line in enumerate(read_text(path).translate(_TYPOGRAPHY).split("\n"), 1):
-        cells = _cells(line.partition("#")[0].strip())
+        cells = _cells(_COMMENT.sub("", line).strip())
         if not cells or (not rows and _is_heading(cells)):
+            header = cells or header
             continue
         with blaming(f"{path}, line {number}"):
             rows.append([_number(cell) for cell in cells])
@@ -35,7 +44,7 @@ def read_table(path: str | Path) -> np.ndarray:
                 )
     if not rows:
         raise InputError(f"{path}: no rows of numbers. Give a table with one row a line.")
-    return np.array(rows)
+    return header, np.array(rows)
 
 
 def _cells(line: str) -> list[str]:
@@ -55,6 +64,9 @@ def _is_heading(cells: list[str]) -> bool:
     """Whether these are words, as opposed to a row of numbers with a mistake in it."""
     numeric = [bool(re.match(r"[-+]?(\.?\d|nan$|inf)", cell, re.IGNORECASE)) for cell in cells]
     first = next(is_number for is_number, cell in zip(numeric, cells, strict=True) if cell)
+    if not first and len(cells) > 1 and all(numeric[1:]):
+        # "Band 93" is a title, but "n/a 0.25" is a row.
+        return bool(re.fullmatch("[A-Za-z_]{4,}", cells[0])) and all(map(str.isdigit, cells[1:]))
     return not first or 2 * sum(numeric) < len(cells)
 
 
@@ -73,7 +85,9 @@ def _number(cell: str) -> float:
 
 def read_bandpass(path: str | Path, name: str) -> Band:
     """A band from two columns: frequency in GHz and transmission."""
-    table = read_table(path)
+    header, table = _header_and_rows(path)
+    if [bool(_FREQUENCY.match(name)) for name in header] == [False, True]:
+        table = table[:, ::-1]
     with blaming(path):
         if table.shape[1] != 2:
             raise InputError(

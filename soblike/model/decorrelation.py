@@ -15,8 +15,7 @@ SCALINGS = {"flat": 0, "linear": 1, "quadratic": 2}
 def separations(bands: Sequence[Band], n_fields: int, component: str) -> np.ndarray:
     """ln²(ν₁/ν₂) of each pair, relative to that of the pivots, shape (n_pairs,)."""
     logs = np.zeros(n_fields)
-    for b, band in enumerate(bands):
-        logs[b] = np.log(np.average(band.frequencies, weights=band.measure / band.frequencies**2))
+    logs[: len(bands)] = np.log([band.mean_frequency for band in bands])
     first, second = pair_indices(n_fields)
     low, high = PIVOTS_GHZ[component]
     return (

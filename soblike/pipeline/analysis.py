@@ -23,7 +23,12 @@ CASES = {"no_delensing": False, "delensing": True}
 BURN_IN = 0.3
 
 # A chain stops here even if it has not converged, as with too few bands for the foregrounds.
-_MAX_SAMPLES = 40_000
+_MAX_SAMPLES = 20_000
+# Synchrotron needs a band below this frequency in GHz, and the dust index three above it.
+_SYNCHROTRON_BELOW = 70.0
+_DUST_BANDS = 3
+# The spread of the dust index over the sky, which BICEP/Keck takes as its prior.
+_BETA_DUST_WIDTH = 0.11
 
 
 def possible_cases(dataset: Dataset) -> dict[str, bool]:
@@ -53,6 +58,12 @@ def cobaya_info(data_file: Path, dataset: Dataset, *, delensing: bool) -> dict[s
     params["epsilon_ds"] = {"prior": {"min": -1, "max": 1}, "ref": p["epsilon_ds"]}
     sync_prior = {"dist": "norm", "loc": p["beta_sync"], "scale": 0.3}
     params["beta_sync"] = {"prior": sync_prior, "ref": p["beta_sync"]}
+    sees_sync, sees_dust_index = _measurable(dataset)
+    if not sees_sync:
+        params |= {name: p[name] for name in ("A_sync", "alpha_sync", "beta_sync", "epsilon_ds")}
+    if not sees_dust_index:
+        dust_prior = {"dist": "norm", "loc": p["beta_dust"], "scale": _BETA_DUST_WIDTH}
+        params["beta_dust"]["prior"] = dust_prior
     return {
         "likelihood": {"soblike.BBLikelihood": likelihood},
         "theory": {
@@ -62,6 +73,21 @@ def cobaya_info(data_file: Path, dataset: Dataset, *, delensing: bool) -> dict[s
         "params": params,
         "debug": logging.ERROR,
     }
+
+
+def assumptions(dataset: Dataset) -> list[str]:
+    """What the standard analysis assumes because the bands cannot measure it."""
+    texts = (
+        f"No band is below {_SYNCHROTRON_BELOW:g} GHz, so synchrotron is held at its fiducial.",
+        f"Too few bands measure the dust index, so it has a prior of ±{_BETA_DUST_WIDTH}.",
+    )
+    return [text for text, seen in zip(texts, _measurable(dataset), strict=True) if not seen]
+
+
+def _measurable(dataset: Dataset) -> tuple[bool, bool]:
+    frequencies = np.unique([band.mean_frequency for band in dataset.bands])
+    low = int(np.sum(frequencies < _SYNCHROTRON_BELOW))
+    return low > 0, len(frequencies) - low >= _DUST_BANDS
 
 
 def fit_r(posterior: Posterior) -> dict[str, float]:

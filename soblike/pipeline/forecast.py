@@ -10,7 +10,7 @@ from soblike.io.dataset import Dataset
 from soblike.io.files import write_json
 from soblike.io.sacc_writer import write_dataset
 from soblike.pipeline import products
-from soblike.pipeline.analysis import CASES, cobaya_info, fit_r, possible_cases
+from soblike.pipeline.analysis import CASES, assumptions, cobaya_info, fit_r, possible_cases
 from soblike.pipeline.checkpoints import fingerprint
 from soblike.pipeline.config import Config
 from soblike.pipeline.experiment import Experiment
@@ -57,6 +57,7 @@ def _forecast(experiment: Experiment, folder: Path) -> dict[str, Any]:
         summary[case] = fit_r(Posterior(cobaya_info(path, dataset, delensing=delensing)))
     summary |= products.residual_summary(diagnostics) | {
         "cleaned_noise_uk_arcmin": experiment.sat.cleaned_noise(experiment.noise_levels),
+        "assumptions": assumptions(dataset),
         "sky_fraction": experiment.weights.sky_fraction,
     }
     write_json(folder / "summary.json", summary)

@@ -47,7 +47,7 @@ class Simulator:
             sphere = Grid.gauss_legendre(experiment.binning.top + self._lmax + _WEIGHTS_BANDWIDTH)
         self._depth, self._reused = experiment.sat.depth_on(sphere), reused
         self._fixed_galaxies: dict[Foregrounds, np.ndarray] = {}
-        self._fixed_multipoles: dict[Foregrounds, np.ndarray] = {}
+        self._fixed_multipoles: dict[object, np.ndarray] = {}
 
     @cached_property
     def observer(self) -> SatObserver:
@@ -96,14 +96,21 @@ class Simulator:
     def map_spectra_together(self, index: int, skies: Sequence[Sky]) -> Iterator[np.ndarray]:
         """`map_spectra` of several skies. It is linear, so what they share is transformed once."""
         experiment, n_bands = self.experiment, len(self.experiment.channels)
-        parts: dict[object, np.ndarray] = {}
+        wanted: dict[object, list[np.ndarray]] = {}
         for amplitude in {sky.lensing_amplitude for sky in skies}:
             lensed, templates = self._lensed(index, amplitude)
-            parts[amplitude] = self.multipoles(self.seen_by_bands(lensed) + templates)
+            wanted[amplitude] = self.seen_by_bands(lensed) + templates
         if any(sky.r for sky in skies):
-            parts["tensor"] = self.multipoles(self.seen_by_bands(self._tensor(index)))
-        for settings in {sky.foregrounds for sky in skies}:
-            parts[settings] = self._galaxy_multipoles(index, settings)
+            wanted["tensor"] = self.seen_by_bands(self._tensor(index))
+        known = dict(self._fixed_multipoles)
+        for settings in {sky.foregrounds for sky in skies} - set(known):
+            wanted[settings] = self.seen_by_bands(self.galaxy(index, settings))
+        multipoles = self.multipoles([alm for alms in wanted.values() for alm in alms])
+        ends = np.cumsum([len(alms) for alms in wanted.values()])
+        parts = known | dict(zip(wanted, np.split(multipoles, ends[:-1], axis=1), strict=True))
+        self._fixed_multipoles |= {
+            key: parts[key] for key in list(self._fixed_galaxies) if key in parts
+        }
         noise = self._purify(
             self.observer.noise(experiment.simulated_channels, self.realisation(index))
         )
@@ -150,14 +157,6 @@ class Simulator:
 
     def _tensor(self, index: int) -> np.ndarray:
         return tensor_modes(self.experiment.cmb, self.realisation(index), self._lmax)
-
-    def _galaxy_multipoles(self, index: int, settings: Foregrounds) -> np.ndarray:
-        if settings in self._fixed_multipoles:
-            return self._fixed_multipoles[settings]
-        multipoles = self.multipoles(self.seen_by_bands(self.galaxy(index, settings)))
-        if settings in self._fixed_galaxies:
-            self._fixed_multipoles[settings] = multipoles
-        return multipoles
 
 
 def as_b_modes(templates: Iterable[np.ndarray]) -> list[np.ndarray]:

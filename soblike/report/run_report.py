@@ -54,6 +54,7 @@ def _result(results: Results) -> list[str]:
     ]
     header = ("", "r", "σ(r)", "best χ²", "degrees of freedom", "probability to exceed")
     parts = [table(header, rows)]
+    parts += [paragraph(text, warning=True) for text in results.summary["assumptions"]]
     if results.summary["blinded"]:
         parts.append(paragraph("r is blinded: it includes a secret offset.", warning=True))
     if results.null_tests and not results.null_tests["passed"]:

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from cobaya.likelihoods.bicep_keck_2018 import bicep_keck_2018
 from cobaya.log import LoggedError
 from cobaya.model import get_model
 from cobaya.run import run
@@ -86,7 +87,8 @@ def test_template_amplitude(example, tmp_path):
 @pytest.mark.parametrize(
     ("ours", "theirs"), [("flat", "flat"), ("linear", "lin"), ("quadratic", "quad")]
 )
-def test_decorrelation_is_bicep_kecks(ours, theirs, bkp_file):
+def test_decorrelation_is_bicep_kecks(ours, theirs, bkp_file, monkeypatch):
+    monkeypatch.setattr(bicep_keck_2018, "install_options", {})
     point = {"r": 0.03, "A_dust": 3.5, "beta_dust": 1.6, "alpha_dust": -0.42, "T_dust": 19.6}
     point |= {"A_sync": 1.5, "beta_sync": -3.1, "alpha_sync": -0.6, "epsilon_ds": 0.2}
     free = {
@@ -110,11 +112,7 @@ def test_decorrelation_is_bicep_kecks(ours, theirs, bkp_file):
         "dataset_params": dataset,
     }
     settings |= {"lform_dust_decorr": theirs, "lform_sync_decorr": theirs}
-    from cobaya.likelihoods.bicep_keck_2018 import bicep_keck_2018
-
-    reference = bicep_keck_2018(
-        settings | {k: dataset[k] for k in ("maps_use", "use_max")} | {"use_min": 1}
-    )
+    reference = bicep_keck_2018(settings)
     names = {
         "A_dust": "BBdust",
         "A_sync": "BBsync",

@@ -52,7 +52,6 @@ def test_filter_that_removes_a_third_leaves_r_unbiased(tmp_path):
         info = make_info({"data_file": str(tmp_path / "d.fits")}, params=params)
         return soblike.best_fit(info).params["r"] / soblike.fisher_errors(info)["r"]
 
-    print(bias_in_sigmas(), bias_in_sigmas(windows=unaware))
     assert abs(bias_in_sigmas()) < 0.2
     assert abs(bias_in_sigmas(windows=unaware)) > 0.4
 
