@@ -8,15 +8,18 @@ demo: .venv/installed
 	$(BIN)/soblike demo -o output/demo
 
 test: dev
-	$(BIN)/pytest -n 2
+	$(BIN)/pytest -n 2 --dist loadfile
 
 lint: dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+# The last of these needs scripts/install_namaster.sh.
 benchmark: dev
-	$(BIN)/python benchmarks/likelihood.py
+	$(BIN)/python benchmarks/likelihood.py $(wildcard ../shared/reference/so)
+	$(BIN)/python benchmarks/template.py preprocessing/paper.yaml
+	$(BIN)/python benchmarks/spectra.py
 
 # Remakes the dataset behind `data_file: example`.
 example: demo

@@ -161,7 +161,7 @@ def test_lat_splits_drop_the_noise_bias(tmp_path):
             "lmax": 384,
             "splits": splits,
             "hits": "even",
-            "bands": {"a": band(145, 1.4, 20, ell_knee=0)},
+            "bands": {"a": band(145, 1.4, 70, ell_knee=0)},
         }
         settings = small_run(lat=lat, template={"simulations": 8}, spectra={"lmax": 110})
         settings["tracers"] = {"use": ["cib"], "weights": "theory"}
@@ -174,11 +174,6 @@ def test_lat_splits_drop_the_noise_bias(tmp_path):
         return found, expected
 
     (whole, _), (split, expected) = measured(1), measured(2)
-    print(
-        split.auto.sum() / whole.auto.sum(),
-        expected,
-        (split.auto + split.noise).sum() / whole.auto.sum(),
-    )
     assert expected < 0.8
     assert split.auto.sum() / whole.auto.sum() == pytest.approx(expected, abs=0.03)
     assert (split.auto + split.noise).sum() == pytest.approx(whole.auto.sum(), rel=0.05)

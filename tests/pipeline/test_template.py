@@ -70,7 +70,6 @@ def test_residual_lensing_is_as_predicted_for_each_set_of_tracers(tmp_path):
     assert set(measured) == {"all", "CMB", "cib", "galaxies"}
     for group, found in measured.items():
         expected = theory.mean_residual(theory.lensing.predict(225, group))
-        print(group, found.residual.mean(), expected, found.auto.sum() / found.cross.sum())
         assert found.residual.mean() == pytest.approx(expected, abs=0.02)
         assert found.auto.sum() == pytest.approx(found.cross.sum(), rel=0.03)
 

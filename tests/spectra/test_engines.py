@@ -52,7 +52,6 @@ def test_e_modes_leak_under_a_percent_of_lensing(experiment, sky, scheme):
     stokes = GRID.complex_synthesis(sky[:1], 2)
     leak, windows = measure(engine, experiment.binning, stokes, np.ones(601))
     lensing, ee = planck_2018().lensed[[BB, EE], : LMAX + 1] @ windows.T
-    print(scheme, "leak", np.abs(leak / lensing).max())
     assert np.abs(leak / lensing).max() < 0.01
     assert (ee > 20 * lensing).all()
 
@@ -74,6 +73,5 @@ def test_engines_agree_with_each_other_and_with_plain_namaster(experiment, sky, 
     )
     for other in (plain, measure(NamasterEngine(weights, binning), binning, stokes, beam)):
         misfit = np.abs(windows - other[1]).sum(axis=1) / np.abs(windows).sum(axis=1)
-        print(fwhm, np.abs(bandpowers / other[0] - 1).max(), misfit.max())
         np.testing.assert_allclose(bandpowers, other[0], rtol=1e-3)
         assert misfit.max() < 1e-3
