@@ -19,7 +19,7 @@ import numpy as np
 
 from soblike.pipeline.config import load_config
 from soblike.pipeline.parallel import Team
-from soblike.pipeline.preprocess import Pipeline
+from soblike.pipeline.pipeline import Pipeline
 from soblike.sphere.alm import unit_alm
 from soblike.sphere.grid import Grid
 

@@ -95,5 +95,5 @@ def test_demo_goes_from_maps_to_a_report(tmp_path, monkeypatch, capsys):
     monkeypatch.setattr("soblike.io.files.PACKAGE_DATA", tmp_path)
     assert cli.main(["demo", "-o", str(tmp_path / "out")]) == 0
     assert capsys.readouterr().out.count("σ(r) = ") == 2
-    for name in ("summary.json", "report.html", "triangle.png", "chains/delensing.1.txt"):
+    for name in ("summary.json", "report.html", "triangle.png", "report_chains/delensing.1.txt"):
         assert (tmp_path / "out" / name).exists()

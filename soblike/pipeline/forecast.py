@@ -49,7 +49,11 @@ def run_forecast(config: Config, folder: Path, team: Team) -> dict[str, Any]:
 
 def _forecast(experiment: Experiment, folder: Path) -> dict[str, Any]:
     config, dataset, path = experiment.config, forecast_dataset(experiment), folder / "dataset.fits"
-    set_aside_stale(folder, dict.fromkeys(products.FINAL_PRODUCTS, fingerprint("forecast", config)))
+    set_aside_stale(
+        folder,
+        dict.fromkeys(products.FINAL_PRODUCTS, fingerprint("forecast", config)),
+        config.files,
+    )
     write_dataset(dataset, path)
     products.write_diagnostics(folder, diagnostics := products.survey_diagnostics(experiment))
     summary: dict[str, Any] = {"format_version": 1, **dict.fromkeys(CASES)}

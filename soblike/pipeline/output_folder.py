@@ -3,9 +3,9 @@
 import fcntl
 import json
 import logging
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
-from itertools import count
+from itertools import count, product
 from pathlib import Path
 
 from soblike.errors import InputError
@@ -46,20 +46,32 @@ def _lock(folder: Path, stack: ExitStack) -> None:
         leftover.unlink()
 
 
-def set_aside_stale(folder: Path, keys: dict[str, str]) -> None:
+def set_aside_stale(folder: Path, keys: dict[str, str], inputs: Iterable[Path]) -> None:
     """Move products whose inputs have changed into ``previous/``, and record the new inputs.
 
-    ``keys`` gives the fingerprint of the inputs of each file or folder.
+    ``keys`` gives the fingerprint of the inputs of each file or folder that this run makes.
+    What an earlier run made, and this one does not, is stale too, unless it is among ``inputs``.
     """
     try:
         recorded = dict(json.loads((folder / _MANIFEST).read_text())["products"])
     except (OSError, ValueError, LookupError, TypeError):
         recorded = {}
-    stale = [n for n, key in keys.items() if recorded.get(n) != key and (folder / n).exists()]
+    needed = {
+        name
+        for name, path in product({*recorded, *keys}, inputs)
+        if path.resolve().is_relative_to((folder / name).resolve())
+    }
+    if clashes := sorted(needed & set(keys)):
+        raise InputError(
+            f"{folder / clashes[0]}: it is an input, and this run would write over it. "
+            "Give another folder after -o."
+        )
+    changed = {name for name in {*recorded, *keys} - needed if recorded.get(name) != keys.get(name)}
+    stale = sorted(name for name in changed if (folder / name).exists())
     if stale:
         target = next(p for n in count(1) if not (p := folder / "previous" / str(n)).exists())
         target.mkdir(parents=True)
         for name in stale:
             (folder / name).rename(target / name)
         log.info("The inputs have changed: moved %s to %s.", ", ".join(stale), target)
-    write_json(folder / _MANIFEST, {"format_version": 1, "products": recorded | keys})
+    write_json(folder / _MANIFEST, {"format_version": 1, "products": keys})

@@ -1,37 +1,19 @@
-"""``soblike preprocess``: from maps to a dataset, in resumable stages."""
+"""``soblike preprocess``: the stages in their order, and the files that each one writes."""
 
 import logging
-from collections.abc import Mapping, Sequence
-from copy import copy
-from dataclasses import replace
-from functools import cached_property
 from pathlib import Path
-from typing import Any
 
-import numpy as np
-
-from soblike.errors import blaming
 from soblike.io.dataset import Dataset
 from soblike.io.sacc_writer import write_dataset
-from soblike.model.blinding import blinded, secret_offset
-from soblike.model.statistics import Whitener
-from soblike.pipeline import products, ready_template
-from soblike.pipeline.checkpoints import Arrays, Checkpoints, fingerprint
-from soblike.pipeline.config import Config, Sky
+from soblike.pipeline import products
+from soblike.pipeline.checkpoints import fingerprint
+from soblike.pipeline.config import Config
 from soblike.pipeline.feasibility import check_feasible
-from soblike.pipeline.fiducial import fiducial_sky, fit_foregrounds
-from soblike.pipeline.filters import measure_filters
-from soblike.pipeline.galaxy import galaxy_label
-from soblike.pipeline.lensed_skies import GaussianSkies, LensedSkies
-from soblike.pipeline.measurement import band_multipoles, make_experiment
 from soblike.pipeline.output_folder import exclusive, set_aside_stale
 from soblike.pipeline.parallel import Team
-from soblike.pipeline.provenance import provenance
-from soblike.pipeline.simulation import Simulator, as_b_modes
-from soblike.pipeline.template_model import corrected_model, measure_templates
-from soblike.pipeline.template_stage import DATA, TemplateStage
-from soblike.spectra import covariance as estimators
-from soblike.spectra.nulls import NullTest, null_spectra, null_tests
+from soblike.pipeline.pipeline import Pipeline
+from soblike.pipeline.simulation import Simulator
+from soblike.pipeline.template_stage import DATA
 
 log = logging.getLogger(__name__)
 
@@ -40,262 +22,84 @@ def run_preprocess(config: Config, folder: Path, team: Team, until: str = "covar
     """Run the stages up to ``until``, reusing whatever checkpoints are still valid."""
     check_feasible(config, folder, team, until)
     with exclusive(folder, team):
-        Pipeline(config, folder, team).run(until)
-
-
-class Pipeline:
-    """The stages of one run. Every rank calls the same methods in the same order."""
-
-    def __init__(self, config: Config, folder: Path, team: Team) -> None:
-        self.config, self.folder, self.team = config, folder, team
-        self.experiment = experiment = make_experiment(config, folder, team)
-        self._offset = config.blinding_file and secret_offset(config.blinding_file)
-        self._diagnostics: dict[str, Any] = {}
-        if any(config.sat.filters):
-            filters = measure_filters(experiment, folder, team)
-            experiment.filters = [found.transfer for found in filters]
-            self._diagnostics |= products.filter_diagnostics(experiment, filters)
-        lensing = experiment.theory.lensing
-        self.stage = TemplateStage(lensing, experiment.lmax, folder, team) if lensing else None
-        self.skies: LensedSkies = self.stage or GaussianSkies(experiment)
-        self.simulator = Simulator(experiment, self.skies)
-        self.residual_lensing = experiment.theory.residual_lensing
-
-    def with_config(self, config: Config) -> "Pipeline":
-        """A twin that shares what is built, for a configuration with the same `inputs`."""
-        twin = copy(self)
-        twin.config, twin.experiment = config, self.experiment.with_config(config)
-        for result in ("map_spectra", "spectra", "fiducial_sky"):
-            vars(twin).pop(result, None)
-        return twin
-
-    def run(self, until: str) -> None:
-        # Building the weights and windows brings out the faults of every SAT input file.
-        _ = self.experiment.decoupling
-        if not self.config.sat.has_maps and until != "template":
-            self.simulator.galaxy(DATA, self.config.sky.foregrounds)
-        self.team.from_root(lambda: set_aside_stale(self.folder, self._product_keys()))
-        self.template_stage()
+        pipeline = Pipeline(config, folder, team)
+        # Building the weights, windows and sky brings out the faults of every SAT input file.
+        _ = pipeline.experiment.decoupling
+        if not config.sat.has_maps and until != "template":
+            pipeline.simulator.galaxy(DATA, config.sky.foregrounds)
+        team.from_root(lambda: set_aside_stale(folder, _product_keys(pipeline), config.files))
+        _template_stage(pipeline)
         if until != "template":
-            self._write(self.spectra, "spectra.fits")
+            _write_dataset(pipeline, pipeline.spectra, "spectra.fits")
+            _write_maps(pipeline)
         if until == "covariance":
-            self._write(self.dataset(self.spectra), "dataset.fits")
-            if self.config.null_tests:
-                self._write_null_tests()
-        if self.config.write_maps and until != "template":
-            self._write_maps()
-        self.team.from_root(self._write_diagnostics)
+            _covariance_stage(pipeline)
+        team.from_root(lambda: _write_diagnostics(pipeline))
 
-    def template_stage(self) -> None:
-        """Make the data's template, and measure its model on simulations."""
-        if self.stage is not None:
-            b_modes = self.stage.data_template()
-            self.measure_template_model()
-            self.team.from_root(
-                lambda: products.write_template(self.folder, self.experiment, b_modes)
-            )
 
-    def measure_template_model(self) -> None:
-        """Put the model that simulations give in place of a reconstruction's predicted one."""
-        experiment, stage = self.experiment, self.stage
-        if stage is None or experiment.template_model is None:
-            return
-        measured = measure_templates(stage, self.simulator, self.folder, self.team)
-        experiment.template_model = corrected_model(
-            experiment, experiment.template_model, measured["all"]
-        )
-        self.residual_lensing = float(measured["all"].residual.mean())
-        self._diagnostics |= products.residual_diagnostics(measured)
-        self._diagnostics |= products.tracer_diagnostics(experiment, stage.tracer_spectra)
-        residuals = (f"{group} {found.residual.mean():.3f}" for group, found in measured.items())
-        log.info("Residual lensing, by tracers: %s.", ", ".join(residuals))
-
-    @cached_property
-    def map_spectra(self) -> np.ndarray:
-        """Binned pseudo-spectra of all pairs of the data's maps."""
-        experiment, source = self.experiment, self.config.template_source
-        if not self.config.sat.has_maps:
-            return self.simulated("data", self.config.sky, range(1)).load(DATA)["spectra"]
-        alms = [band_multipoles(experiment, self.folder, self.team)["alm"]]
-        if isinstance(source, Path):
-            alms.append(ready_template.template_multipoles(experiment, source))
-        elif self.stage and experiment.subtracts:
-            seen = self.simulator.seen_by_bands(as_b_modes(self.stage.data_template())[0])
-            splits = [channel.n_splits for channel in experiment.channels]
-            alms[0] -= np.repeat(self.simulator.multipoles(seen), splits, axis=1)
-        elif self.stage:
-            alms.append(self.simulator.multipoles(as_b_modes(self.stage.data_template())))
-        return experiment.map_spectra(np.concatenate(alms, axis=1))
-
-    @cached_property
-    def spectra(self) -> Dataset:
-        """The data's bandpowers and noise, without a covariance."""
-        config, experiment = self.config, self.experiment
-        record = provenance("preprocess", config)
-        if not config.sat.has_maps:
-            record["simulated_foregrounds"] = galaxy_label(config.sky.foregrounds)
-        dataset = experiment.dataset(*experiment.bandpowers(self.map_spectra))
-        if config.template.needs_model:
-            experiment.template_model = ready_template.model_from_auto_spectrum(experiment, dataset)
-        dataset = replace(dataset, template_model=experiment.template_model, provenance=record)
-        return blinded(dataset, self._offset) if self._offset else dataset
-
-    @cached_property
-    def fiducial_sky(self) -> Sky:
-        """The sky of the covariance: Gaussian foregrounds and the theory's lensing."""
-        sky, fit = self.config.sky, self.config.covariance.fit_foregrounds
-        parameters = sky.foregrounds.parameters
-        if fit or (
-            fit is None and (self.config.sat.has_maps or sky.foregrounds.model != "gaussian")
-        ):
-            bandpowers = self.spectra.bandpowers
-            parameters = self.team.from_root(lambda: fit_foregrounds(self.experiment, bandpowers))
-        return fiducial_sky(self.config, parameters)
-
-    def simulated(self, step: str, sky: Sky, indices: range) -> Checkpoints:
-        """The binned pseudo-spectra of realisations of ``sky``."""
-        store = Checkpoints(self.folder, step, *self.inputs, sky.inputs)
-
-        def simulate(index: int) -> Arrays:
-            return {"spectra": self.simulator.map_spectra(index, sky)}
-
-        self.skies.prepare(indices, sky.lensing_amplitude)
-        store.complete(self.team, simulate, indices, light=self.experiment.nside <= 1024)
-        return store
-
-    def simulate_together(self, wanted: Mapping[Sky, Sequence[int]]) -> None:
-        """Do ahead of `simulations` the realisations of several skies, sharing their transforms."""
-        stores = {
-            sky: Checkpoints(self.folder, "simulations", *self.inputs, sky.inputs) for sky in wanted
-        }
-        missing = {sky: set(stores[sky].missing(self.team, wanted[sky])) for sky in wanted}
-        for sky in wanted:
-            self.skies.prepare(sorted(missing[sky]), sky.lensing_amplitude)
-
-        def simulate(index: int) -> None:
-            skies = [sky for sky in wanted if index in missing[sky]]
-            if len(skies) == 1:
-                spectra = iter([self.simulator.map_spectra(index, skies[0])])
-            else:
-                spectra = self.simulator.map_spectra_together(index, skies)
-            for sky, found in zip(skies, spectra, strict=True):
-                stores[sky].save(index, {"spectra": found})
-
-        indices = sorted(set().union(*missing.values()))
-        self.team.each("simulations", simulate, indices, light=self.experiment.nside <= 1024)
-
-    def simulations(self, indices: range, sky: Sky) -> np.ndarray:
-        """Bandpowers and their noise, shape (2, n_sims, n_bins, n_pairs)."""
-        store = self.simulated("simulations", sky, indices)
-        found = [self.experiment.bandpowers(store.load(n)["spectra"]) for n in indices]
-        return np.swapaxes(found, 0, 1)
-
-    def expected_spectra(self) -> Dataset:
-        """What `spectra` would be on average, for the fiducial sky."""
-        return replace(
-            self.experiment.expected(self.fiducial_sky),
-            provenance=provenance("validate", self.config),
+def _template_stage(pipeline: Pipeline) -> None:
+    if pipeline.stage is not None:
+        b_modes, folder = pipeline.stage.data_template(), pipeline.folder
+        pipeline.measure_template_model()
+        pipeline.team.from_root(
+            lambda: products.write_template(folder, pipeline.experiment, b_modes)
         )
 
-    def dataset(self, data: Dataset) -> Dataset:
-        """``data`` with their covariance and fiducial spectra."""
-        settings, fiducial = self.config.covariance, self.fiducial_sky
-        sky = self.experiment.sky_spectra(fiducial)
-        simulations = self.simulations(settings.indices, fiducial)[0] if settings.count else None
-        with blaming("covariance"):
-            covariance = self._covariance(sky, simulations)
-            Whitener(covariance)
-        dataset = replace(
-            data,
-            covariance=covariance,
-            fiducial=self.experiment.decoupling.expected(sky),
-            provenance=data.provenance | {"fiducial_foregrounds": fiducial.foregrounds.parameters},
+
+def _covariance_stage(pipeline: Pipeline) -> None:
+    _write_dataset(pipeline, pipeline.dataset(pipeline.spectra), "dataset.fits")
+    if pipeline.config.null_tests:
+        tests = pipeline.null_tests(pipeline.map_spectra)
+        pipeline.team.from_root(lambda: products.write_null_tests(pipeline.folder, tests))
+
+
+def _write_dataset(pipeline: Pipeline, dataset: Dataset, name: str) -> None:
+    pipeline.team.from_root(lambda: write_dataset(dataset, pipeline.folder / name))
+    log.info("Wrote %s", pipeline.folder / name)
+
+
+def _write_maps(pipeline: Pipeline) -> None:
+    config, folder, team = pipeline.config, pipeline.folder / "maps", pipeline.team
+    if not config.write_maps:
+        return
+    skies = [config.sky] + [pipeline.fiducial_sky for _ in range(1, config.write_maps)]
+    simulator = Simulator(pipeline.experiment, pipeline.skies, healpix=True, reused=False)
+    pipeline.skies.prepare(range(1, len(skies)), config.covariance.lensing_amplitude)
+
+    def write(index: int) -> None:
+        sky, subfolder = skies[index], folder / f"{index:04d}"
+        simulator.write_maps(index, sky, subfolder)
+        if pipeline.stage:
+            realisation = simulator.realisation(index)
+            pipeline.stage.reconstructor.write_maps(realisation, sky.lensing_amplitude, subfolder)
+
+    team.from_root(lambda: simulator.write_footprint(folder))
+    team.each("maps", write, range(config.sat.has_maps, len(skies)), light=False)
+
+
+def _write_diagnostics(pipeline: Pipeline) -> None:
+    config, experiment = pipeline.config, pipeline.experiment
+    arrays = products.survey_diagnostics(experiment) | pipeline.diagnostics
+    if experiment.has_template and not config.has_template_inputs:
+        lensed, templates = pipeline.skies.sky(DATA, config.sky.lensing_amplitude)
+        arrays |= products.picture("Lensing B-modes", lensed[1])
+        arrays |= products.picture("Template", templates.mean(axis=0))
+    elif pipeline.stage:
+        arrays |= products.picture("Template", pipeline.stage.load_data_template().mean(axis=0))
+    products.write_diagnostics(pipeline.folder, arrays)
+
+
+def _product_keys(pipeline: Pipeline) -> dict[str, str]:
+    """The fingerprint of the inputs of each product that this configuration makes."""
+    config = pipeline.config
+    own_lat = config.lat.has_maps and (config.lat, config.tracers)
+    spectra = fingerprint(*pipeline.inputs, config.sky.inputs, own_lat, config.blinding_file)
+    dataset = fingerprint(spectra, config.covariance, config.null_tests)
+    keys = {"spectra.fits": spectra, **dict.fromkeys(products.FINAL_PRODUCTS, dataset)}
+    if pipeline.stage:
+        keys |= dict.fromkeys(("template.fits", "template.txt"), spectra)
+    if config.write_maps:
+        keys["maps"] = fingerprint(
+            spectra, config.covariance.fit_foregrounds, config.covariance.lensing_amplitude
         )
-        if self.config.has_template_inputs and dataset.template:
-            ready_template.check_against_bands(dataset, self.config)
-        if self.config.template.needs_model:
-            dataset = ready_template.with_free_shape(dataset)
-        return dataset
-
-    def _covariance(self, sky: np.ndarray, simulations: np.ndarray | None) -> np.ndarray:
-        settings = self.config.covariance
-        if simulations is not None and settings.method == "simulations":
-            excess = estimators.understatement(len(simulations), simulations.shape[2])
-            log.info("Noise in the covariance adds about %.1f%% to the scatter of r.", 100 * excess)
-            return estimators.sample_covariance(simulations, settings.neighbours)
-        parts = self.experiment.covariance_parts(sky)
-        if simulations is None:
-            return parts.sum(axis=0)
-        return estimators.calibrated_covariance(parts, simulations, self.experiment.binning.ells)
-
-    def null_tests(self, map_spectra: np.ndarray) -> list[NullTest]:
-        """The split differences in ``map_spectra``, against the covariance's simulations."""
-        config, layout, kept = self.config, self.experiment.layout, self.experiment.binning.kept
-        store = self.simulated("simulations", self.fiducial_sky, config.covariance.indices)
-
-        def differences(spectra: np.ndarray) -> list[np.ndarray]:
-            bands = range(len(config.sat.bands))
-            return [
-                null_spectra(spectra[..., kept], layout, b, config.has_template_field)
-                for b in bands
-            ]
-
-        simulated = [differences(store.load(n)["spectra"]) for n in config.covariance.indices]
-        per_band = zip(
-            config.sat.bands, differences(map_spectra), zip(*simulated, strict=True), strict=True
-        )
-        return [test for arguments in per_band for test in null_tests(*arguments)]
-
-    def _write_null_tests(self) -> None:
-        tests = self.null_tests(self.map_spectra)
-        self.team.from_root(lambda: products.write_null_tests(self.folder, tests))
-
-    def _write_maps(self) -> None:
-        skies = [self.config.sky] + [self.fiducial_sky] * (self.config.write_maps - 1)
-        folder = self.folder / "maps"
-        simulator = Simulator(self.experiment, self.skies, healpix=True, reused=False)
-        self.skies.prepare(range(1, len(skies)), self.config.covariance.lensing_amplitude)
-
-        def write(index: int) -> None:
-            sky, subfolder = skies[index], folder / f"{index:04d}"
-            simulator.write_maps(index, sky, subfolder)
-            if self.stage:
-                realisation = simulator.realisation(index)
-                self.stage.reconstructor.write_maps(realisation, sky.lensing_amplitude, subfolder)
-
-        self.team.from_root(lambda: simulator.write_footprint(folder))
-        self.team.each("maps", write, range(self.config.sat.has_maps, len(skies)), light=False)
-
-    def _write_diagnostics(self) -> None:
-        arrays = products.survey_diagnostics(self.experiment) | self._diagnostics
-        if self.experiment.has_template and not self.config.has_template_inputs:
-            lensed, templates = self.skies.sky(DATA, self.config.sky.lensing_amplitude)
-            arrays |= products.picture("Lensing B-modes", lensed[1])
-            arrays |= products.picture("Template", templates.mean(axis=0))
-        elif self.stage:
-            arrays |= products.picture("Template", self.stage.load_data_template().mean(axis=0))
-        products.write_diagnostics(self.folder, arrays)
-
-    def _write(self, dataset: Dataset, name: str) -> None:
-        self.team.from_root(lambda: write_dataset(dataset, self.folder / name))
-        log.info("Wrote %s", self.folder / name)
-
-    @property
-    def inputs(self) -> tuple[object, ...]:
-        """What a simulation depends on, beside its sky."""
-        return *self.experiment.simulation_inputs, *self.skies.inputs
-
-    def _product_keys(self) -> dict[str, str]:
-        config = self.config
-        spectra = fingerprint(
-            *self.inputs,
-            config.sky.inputs,
-            config.lat.has_maps and config.lat,
-            config.blinding_file,
-        )
-        dataset = fingerprint(spectra, config.covariance, config.null_tests)
-        return {
-            **dict.fromkeys(("template.fits", "template.txt", "spectra.fits"), spectra),
-            **dict.fromkeys(products.FINAL_PRODUCTS, dataset),
-            "maps": fingerprint(spectra, config.covariance.fit_foregrounds),
-        }
+    return keys

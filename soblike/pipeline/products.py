@@ -25,6 +25,7 @@ from soblike.sphere.resample import resample
 log = logging.getLogger(__name__)
 
 DIAGNOSTICS = "diagnostics.npz"
+CHAINS = "report_chains"
 NULL_TESTS = "null_tests.json"
 # Null tests fail if clean maps would be as bad less often than this.
 NULL_TEST_LEVEL = 0.01
@@ -35,7 +36,7 @@ FINAL_PRODUCTS = (
     "summary.json",
     "report.html",
     "triangle.png",
-    "chains",
+    CHAINS,
 )
 # The report's pictures of B-modes keep these multipoles, as the paper's do.
 PICTURE_MULTIPOLES = (20, 128)

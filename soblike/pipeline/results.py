@@ -16,7 +16,7 @@ from soblike.io.dataset import Dataset
 from soblike.io.files import read_text
 from soblike.io.sacc_reader import read_dataset
 from soblike.pipeline.analysis import CASES, assumptions, cobaya_info, possible_cases, sample
-from soblike.pipeline.products import DIAGNOSTICS, NULL_TESTS, residual_summary
+from soblike.pipeline.products import CHAINS, DIAGNOSTICS, NULL_TESTS, residual_summary
 
 log = logging.getLogger(__name__)
 
@@ -50,7 +50,7 @@ def analyse(folder: Path) -> Results:
         posterior = Posterior(cobaya_info(path, dataset, delensing=delensing))
         fit = best_fit(posterior.model)
         spectra = model_spectra(posterior.model, fit.params)
-        best, output = posterior.point(fit.params), folder / "chains" / case
+        best, output = posterior.point(fit.params), folder / CHAINS / case
         chain, converged = sample(posterior, best, seed=0, output=output)
         chains[case] = chain
         if not converged:

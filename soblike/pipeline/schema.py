@@ -1,5 +1,6 @@
 """The machinery under the configuration: strict sections, paths, and readable errors."""
 
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Annotated, Any, Literal, TypeVar
 
@@ -30,6 +31,11 @@ class Section(BaseModel):
 
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
 
+    @property
+    def files(self) -> list[Path]:
+        """Every file that this section names."""
+        return list(_paths(self.model_dump()))
+
     @model_validator(mode="before")
     @classmethod
     def _known_names_only(cls, given: Any) -> Any:
@@ -42,6 +48,14 @@ class Section(BaseModel):
             if isinstance(value, bool) and "bool" not in str(cls.model_fields[name].annotation):
                 raise InputError(f"{name} is not a switch. Give it a value, not {value}.")
         return {name: value for name, value in given.items() if value is not None}
+
+
+def _paths(value: Any) -> Iterator[Path]:
+    if isinstance(value, Path):
+        yield value
+    elif isinstance(value, dict | list | tuple):
+        for item in value.values() if isinstance(value, dict) else value:
+            yield from _paths(item)
 
 
 def _resolve(value: Any, info: ValidationInfo) -> Path:

@@ -21,7 +21,7 @@ from soblike.pipeline.config import Config, Sky
 from soblike.pipeline.feasibility import check_feasible
 from soblike.pipeline.output_folder import exclusive
 from soblike.pipeline.parallel import Team
-from soblike.pipeline.preprocess import Pipeline
+from soblike.pipeline.pipeline import Pipeline
 from soblike.pipeline.schema import MAX_SIMULATIONS
 from soblike.pipeline.validation_config import Case
 

@@ -6,7 +6,7 @@ import pytest
 from soblike.model.statistics import Whitener
 from soblike.pipeline.config import Config, Sky
 from soblike.pipeline.parallel import Team
-from soblike.pipeline.preprocess import Pipeline
+from soblike.pipeline.pipeline import Pipeline
 from soblike.spectra.covariance import calibrated_covariance, sample_covariance
 
 from support import band

@@ -157,3 +157,14 @@ def test_fingerprints_see_band_order_and_pysm_templates(tmp_path, monkeypatch):
         (tmp_path / "dust.fits").write_text(content)
         keys.add(fingerprint(sky.inputs))
     assert len(keys) == 5
+
+
+def test_inputs_in_the_output_folder_are_left_alone(tmp_path, capsys):
+    (tmp_path / "maps").mkdir()
+    (bandpass := tmp_path / "maps" / "band.txt").write_text("90 1\n100 1\n")
+    settings = small_run()
+    settings["sat"]["bands"]["f093"]["bandpass"] = "maps/band.txt"
+    preprocess(tmp_path, settings, "--until", "spectra", output=".")
+    preprocess(tmp_path, settings | {"write_maps": 1}, output=".", status=1)
+    assert "it is an input" in capsys.readouterr().err
+    assert bandpass.exists()

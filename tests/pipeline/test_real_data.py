@@ -16,7 +16,7 @@ from soblike.model.blinding import secret_offset
 from soblike.pipeline.config import Config
 from soblike.pipeline.experiment import Experiment
 from soblike.pipeline.parallel import Team
-from soblike.pipeline.preprocess import Pipeline
+from soblike.pipeline.pipeline import Pipeline
 from soblike.pipeline.template_model import measure_templates
 from soblike.sphere.alm import filtered, unit_alm, without_low_m
 from soblike.sphere.grid import Grid

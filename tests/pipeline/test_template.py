@@ -12,7 +12,7 @@ from soblike.cli import main
 from soblike.io.sacc_reader import read_dataset
 from soblike.pipeline.config import Config
 from soblike.pipeline.parallel import Team
-from soblike.pipeline.preprocess import Pipeline
+from soblike.pipeline.pipeline import Pipeline
 from soblike.pipeline.reconstruction import Reconstructor
 from soblike.pipeline.template_model import measure_templates
 from soblike.survey.instrument import LAT_CHANNELS
