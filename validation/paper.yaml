@@ -7,10 +7,14 @@ covariance: {method: simulations, simulations: 500, fit_foregrounds: false}
 validation:
   realisations: 100
   chains: 10
+  chain_samples: 2000
   cases:
     uniform SEDs: {realisations: 300}
     r = 0.01:
-      settings: {sky: {r: 0.01}}
+      settings:
+        sky: {r: 0.01}
+        covariance: &few {method: calibrated, simulations: 20}
+      chains: 0
 
     d1s1 stand-in:
       settings: &d1s1
@@ -26,6 +30,7 @@ validation:
               small_scales_from: 128
               pixel_window: true
       fit: {moments: true}
+      chains: 5
     dmsm stand-in:
       settings: &dmsm
         sky:
@@ -33,25 +38,26 @@ validation:
             model: maps
             maps: {<<: *maps, beta_sync: ../output/stand_in/beta_sync_stronger.fits}
       fit: {moments: true}
+      chains: 5
     d1s1 stand-in, no moments: {settings: *d1s1, chains: 0}
     dmsm stand-in, no moments: {settings: *dmsm, chains: 0}
     d1s1 stand-in, Jeffreys:
       settings: *d1s1
       fit: {moments: true, jeffreys: true}
       delensing: true
-      realisations: 10
+      realisations: 5
 
     no neighbours: {settings: {covariance: {neighbours: 0}}, realisations: 300, chains: 0, delensing: true}
     one neighbour: {settings: {covariance: {neighbours: 1}}, realisations: 300, chains: 0, delensing: true}
     calibrated on 20:
-      settings: {covariance: &few {method: calibrated, simulations: 20}}
+      settings: {covariance: *few}
       realisations: 300
       chains: 0
       delensing: true
 
-    Hamimeche-Lewis: {fit: {statistic: hl}}
-    A_L to 1%: {fit: {lensing_prior: 0.01}, chains: 0}
-    A_L free: {fit: {lensing_prior: free}, chains: 0}
+    Hamimeche-Lewis: {fit: {statistic: hl}, delensing: true}
+    A_L to 1%: {fit: {lensing_prior: 0.01}, chains: 0, delensing: true}
+    A_L free: {fit: {lensing_prior: free}, chains: 0, delensing: true}
 
     35% of the lensing:
       settings:
@@ -59,23 +65,4 @@ validation:
         covariance: {<<: *few, lensing_amplitude: 0.35}
       delensing: false
       chains: 0
-    template subtracted: {settings: {template: {subtract: true}, covariance: *few}, chains: 0}
-
-    hits weights: {settings: {sat: {weights: hits}, covariance: *few}, chains: 0}
-    uniform weights: {settings: {sat: {weights: uniform}, covariance: *few}, chains: 0}
-    three bands, optimal:
-      settings: &central
-        sat: &sat
-          bands:
-            f093: {frequency: 93, fwhm_arcmin: 30, noise_uk_arcmin: 2.5, ell_knee: 25, alpha_knee: -2.5}
-            f145: {frequency: 145, fwhm_arcmin: 17, noise_uk_arcmin: 2.8, ell_knee: 25}
-            f225: {frequency: 225, fwhm_arcmin: 11, noise_uk_arcmin: 5.5, ell_knee: 35}
-        sky: {foregrounds: {A_dust: 0, A_sync: 0}}
-        template: {source: none}
-        covariance: *few
-      fit: {foregrounds: false}
-      chains: 0
-    three bands, hybrid:
-      settings: {<<: *central, sat: {<<: *sat, weights: hybrid}}
-      fit: {foregrounds: false}
-      chains: 0
+    template subtracted: {settings: {template: {subtract: true}, covariance: *few}, chains: 0, realisations: 20}

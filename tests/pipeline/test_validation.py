@@ -120,6 +120,6 @@ def test_two_ranks_resume_and_extend_an_ensemble(tmp_path):
     assert (tmp_path / "out" / "pulls.png").exists()
 
 
-@pytest.mark.parametrize("name", ["pysm", "reconstruction"])
+@pytest.mark.parametrize("name", ["pysm", "reconstruction", "weights"])
 def test_shipped_configurations_load(name):
     assert len(load_cases(ROOT / "validation" / f"{name}.yaml")) >= 3
