@@ -37,7 +37,7 @@ def imports(path):
             yield node.module.split(".")
 
 
-@pytest.mark.parametrize("package", LEVEL)
+@pytest.mark.parametrize("package", sorted(LEVEL))
 def test_imports_point_down(package):
     own = [p for p in MODULES if p.relative_to(ROOT).parts[1].removesuffix(".py") == package]
     assert own
