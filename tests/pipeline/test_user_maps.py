@@ -34,7 +34,10 @@ def healpix(change=lambda m: m, header=(), nside=NSIDE, **options):
 
 
 def galactic(**options):
-    return lambda path, alm: healpix(**options)(path, hp.Rotator(coord="CG").rotate_alm(alm))
+    """At nside 128: the footprint covers the Galactic pole, where HEALPix samples worst."""
+    return lambda path, alm: healpix(nside=128, **options)(
+        path, hp.Rotator(coord="CG").rotate_alm(alm)
+    )
 
 
 def gzipped(path, alm):

@@ -17,9 +17,9 @@ from support import DATA, ROOT, needs_shared, run, small_run, write_config
 
 REDUCED = {
     "sat": {"splits": 2},
-    "spectra": {"lmax": 90},
+    "spectra": {"lmax": 110},
     "template": {"residual_lensing": 0.35},
-    "covariance": {"method": "calibrated", "simulations": 20, "fit_foregrounds": False},
+    "covariance": {"method": "calibrated", "simulations": 30, "fit_foregrounds": False},
 }
 
 
@@ -34,13 +34,13 @@ def validate(folder, settings, **validation):
 def results(tmp_path_factory):
     less = {"sky": {"lensing_amplitude": 0.35}, "covariance": {"lensing_amplitude": 0.35}}
     cases = {
-        "uniform": {"realisations": 150, "chains": 1},
-        "tensors": {"settings": {"sky": {"r": 0.01}}, "realisations": 50, "delensing": True},
+        "uniform": {"realisations": 200, "chains": 1},
+        "tensors": {"settings": {"sky": {"r": 0.01}}, "realisations": 100, "delensing": True},
         "less lensing": {"settings": less, "delensing": False},
         "subtracted": {"settings": {"template": {"subtract": True}}},
     }
     return validate(
-        tmp_path_factory.mktemp("ensembles"), REDUCED, realisations=10, chains=0, cases=cases
+        tmp_path_factory.mktemp("ensembles"), REDUCED, realisations=30, chains=0, cases=cases
     )
 
 
@@ -62,7 +62,7 @@ def test_three_ways_of_delensing_agree(results):
     assert sigma < 0.7 * results["uniform", False]["sigma_r"]
     for key in (("less lensing", False), ("subtracted", True)):
         assert results[key]["sigma_r"] == pytest.approx(sigma, rel=0.07)
-        assert abs(results[key]["bias"]) < 3 * sigma / np.sqrt(10)
+        assert abs(results[key]["bias"]) < 3 * sigma / np.sqrt(30)
 
 
 @needs_shared
@@ -74,13 +74,14 @@ def test_moments_remove_the_bias_of_varying_seds(tmp_path):
     galaxy = next(
         c for c in load_cases(shipped) if c.name == "dmsm stand-in"
     ).config.sky.foregrounds
+    cheaper = {"spectra": {"lmax": 90}, "covariance": REDUCED["covariance"] | {"simulations": 20}}
     varying = {"sky": {"foregrounds": galaxy.model_dump(exclude_defaults=True)}}
     cases = {
         "uniform": {"fit": {"moments": True}, "delensing": True},
         "varying": {"settings": varying, "fit": {"moments": True}},
         "no moments": {"settings": varying, "delensing": True},
     }
-    found = validate(tmp_path, REDUCED, realisations=8, chains=0, cases=cases)
+    found = validate(tmp_path, REDUCED | cheaper, realisations=8, chains=0, cases=cases)
     # The cases share their CMB and noise, so their difference needs few realisations.
     reference, moments, plain = (found[name, True] for name in cases)
     assert abs(moments["bias"] - reference["bias"]) < 0.3 * moments["sigma_r"]

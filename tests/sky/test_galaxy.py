@@ -1,5 +1,6 @@
 import healpy as hp
 import numpy as np
+import pysm3
 import pytest
 
 from soblike.io.dataset import Band
@@ -8,6 +9,7 @@ from soblike.model.foregrounds import ForegroundModel
 from soblike.model.seds import cmb_sed, dust_sed, sync_sed
 from soblike.pipeline.config import Foregrounds
 from soblike.pipeline.galaxy import galaxy_label, make_galaxy
+from soblike.sky.pysm import _make_dmsm
 from soblike.sky.random import Realisation
 from soblike.sphere.alm import spectrum_matrix
 from soblike.sphere.grid import Grid, SkyMap
@@ -105,7 +107,22 @@ def test_pysm_loading_path_on_stand_in_templates(stand_in_templates):
     samples = galaxy([Band.delta("", nu) for nu in WIDE.frequencies], model="d0s0", pysm_nside=64)
     weights = WIDE.measure * cmb_sed(WIDE.frequencies)
     assert misfit(skies["d0s0"][3], np.average(samples, axis=0, weights=weights)) < 2e-3
-    # At 30 GHz, the departure from uniform SEDs is that of the synchrotron index.
-    departures = [np.std(skies[m][1] - skies["d0s0"][1]) for m in ("d1s1", "dmsm")]
-    assert departures[1] / departures[0] == pytest.approx(1.6, abs=0.15)
+    assert 0 < misfit(skies["dmsm"][1], skies["d1s1"][1]) < 0.1
     assert "unverified local templates" in galaxy_label(Foregrounds(model="d1s1"))
+
+
+@needs_shared
+def test_dmsm_strengthens_only_the_synchrotron_index(stand_in_templates):
+    sky = pysm3.Sky(nside=64, preset_strings=["d1", "s1"])
+    _make_dmsm(sky, Grid.healpix(64), Realisation(0, 0))
+    dust, sync = sky.components
+    for found, name, factor in (
+        (dust.mbb_index, "dust_beta", 1),
+        (sync.pl_index, "synch_beta", 1.6),
+    ):
+        before, after = (
+            hp.map2alm(m, lmax=8)[1:] for m in (stand_in_templates[0][name], found.value)
+        )
+        assert np.vdot(before, after).real / np.vdot(before, before).real == pytest.approx(
+            factor, abs=0.03
+        )
