@@ -50,11 +50,10 @@ class BandResponses:
     """
 
     def __init__(self, bands: Sequence[Band], *, order: int = 0) -> None:
-        self._shape = (order + 1, len(bands))
+        self._order = order
         self._frequencies = np.concatenate([band.frequencies for band in bands])
-        owners = np.repeat(np.arange(len(bands)), [len(band.frequencies) for band in bands])
-        weights = np.concatenate([band_weights(band) for band in bands])
-        self._weights = weights * (owners == np.arange(len(bands))[:, None])
+        self._starts = np.cumsum([0] + [len(band.frequencies) for band in bands[:-1]])
+        self._weights = np.concatenate([band_weights(band) for band in bands])
         self._log_dust = np.log(self._frequencies / DUST_PIVOT_GHZ)
         self._log_sync = np.log(self._frequencies / SYNC_PIVOT_GHZ)
         self._sync_kernel = self._kernel(sync_sed(self._frequencies, 0.0), self._log_sync)
@@ -65,10 +64,13 @@ class BandResponses:
         if temperature != self._dust_kernel[0]:
             greybody = dust_sed(self._frequencies, 0.0, temperature)
             self._dust_kernel = (temperature, self._kernel(greybody, self._log_dust))
-        return self._dust_kernel[1].dot(np.exp(beta * self._log_dust)).reshape(self._shape)
+        return self._integrate(self._dust_kernel[1], beta * self._log_dust)
 
     def sync(self, beta: float) -> np.ndarray:
-        return self._sync_kernel.dot(np.exp(beta * self._log_sync)).reshape(self._shape)
+        return self._integrate(self._sync_kernel, beta * self._log_sync)
+
+    def _integrate(self, kernel: np.ndarray, exponents: np.ndarray) -> np.ndarray:
+        return np.add.reduceat(kernel * np.exp(exponents), self._starts, axis=1)
 
     def _kernel(self, sed: np.ndarray, log_frequency: np.ndarray) -> np.ndarray:
-        return np.vstack([self._weights * sed * log_frequency**n for n in range(self._shape[0])])
+        return np.vstack([self._weights * sed * log_frequency**n for n in range(self._order + 1)])

@@ -89,8 +89,11 @@ def _with_gaussian_small_scales(
     variations: np.ndarray, grid: Grid, rng: np.random.Generator
 ) -> np.ndarray:
     alm = grid.refined_analysis(variations.astype(float), grid.lmax)[0]
-    spectrum = np.maximum(cross_spectrum(alm, alm)[_DMSM_FIT], 1e-30)
-    slope, intercept = np.polyfit(np.log(_DMSM_FIT), np.log(spectrum), 1)
+    spectrum = np.maximum(cross_spectrum(alm, alm), 1e-30)
+    slope, intercept = np.polyfit(np.log(_DMSM_FIT), np.log(spectrum[_DMSM_FIT]), 1)
+    # Only the small scales are extrapolated: a steep power law would swamp the large ones.
+    small = np.arange(_DMSM_FIT[-1] + 1, grid.lmax + 1)
+    spectrum[small] = np.exp(intercept) * small**slope
     beam = gaussian_beam(_DMSM_SMOOTHING_ARCMIN, grid.lmax)
-    lost = np.exp(intercept) * np.maximum(np.arange(grid.lmax + 1.0), 1) ** slope * (1 - beam**2)
+    lost = spectrum * (1 - beam**2)
     return grid.synthesis(filtered(alm, beam) + gaussian_alm(rng, lost[None])[0])[0]
