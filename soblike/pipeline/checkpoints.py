@@ -51,6 +51,11 @@ def _file_digest(path: Path, *_status: int) -> str:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
 
+def log_reuse(step: str, wanted: int, missing: int) -> None:
+    if 0 < missing < wanted:
+        log.info("%s: reusing %d of %d.", step, wanted - missing, wanted)
+
+
 class Checkpoints:
     """The numbered results of one step, for one fingerprint of its inputs."""
 
@@ -82,8 +87,7 @@ class Checkpoints:
         """Compute and save those of ``indices`` that are not there yet."""
         wanted = list(indices)
         missing = self.missing(team, wanted)
-        if 0 < len(missing) < len(wanted):
-            log.info("%s: reusing %d of %d.", self.step, len(wanted) - len(missing), len(wanted))
+        log_reuse(self.step, len(wanted), len(missing))
         team.each(self.step, lambda index: self.save(index, compute(index)), missing, light=light)
 
     def once(self, team: Team, compute: Callable[[], Arrays]) -> dict[str, np.ndarray]:

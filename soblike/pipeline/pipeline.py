@@ -1,7 +1,7 @@
 """The spectra, simulations and covariance of a configuration, each made when it is needed."""
 
 import logging
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from copy import copy
 from dataclasses import replace
 from functools import cached_property
@@ -15,7 +15,7 @@ from soblike.io.dataset import Dataset
 from soblike.model.blinding import blinded, secret_offset
 from soblike.model.statistics import Whitener
 from soblike.pipeline import products, ready_template
-from soblike.pipeline.checkpoints import Arrays, Checkpoints
+from soblike.pipeline.checkpoints import Checkpoints, log_reuse
 from soblike.pipeline.config import Config, Sky
 from soblike.pipeline.fiducial import fiducial_sky, fit_foregrounds
 from soblike.pipeline.filters import measure_filters
@@ -79,7 +79,7 @@ class Pipeline:
         """Binned pseudo-spectra of all pairs of the data's maps."""
         experiment, source = self.experiment, self.config.template_source
         if not self.config.sat.has_maps:
-            return self.simulated("data", self.config.sky, range(1)).load(DATA)["spectra"]
+            return next(self.simulated("data", self.config.sky, range(DATA, DATA + 1)))
         alms = [band_multipoles(experiment, self.folder, self.team)["alm"]]
         if isinstance(source, Path):
             alms.append(ready_template.template_multipoles(experiment, source))
@@ -116,43 +116,32 @@ class Pipeline:
             parameters = self.team.from_root(lambda: fit_foregrounds(self.experiment, bandpowers))
         return fiducial_sky(self.config, parameters)
 
-    def simulated(self, step: str, sky: Sky, indices: range) -> Checkpoints:
-        """The binned pseudo-spectra of realisations of ``sky``."""
-        store = Checkpoints(self.folder, step, *self.inputs, sky.inputs)
-
-        def simulate(index: int) -> Arrays:
-            return {"spectra": self.simulator.map_spectra(index, sky)}
-
-        self.skies.prepare(indices, sky.lensing_amplitude)
-        store.complete(self.team, simulate, indices, light=self.experiment.nside <= 1024)
-        return store
-
-    def simulate_together(self, wanted: Mapping[Sky, Sequence[int]]) -> None:
-        """Do ahead of `simulations` the realisations of several skies, sharing their transforms."""
-        stores = {
-            sky: Checkpoints(self.folder, "simulations", *self.inputs, sky.inputs) for sky in wanted
-        }
+    def simulate(self, step: str, wanted: Mapping[Sky, Sequence[int]]) -> dict[Sky, Checkpoints]:
+        """The binned pseudo-spectra of the ``wanted`` realisations of each sky."""
+        stores = {sky: Checkpoints(self.folder, step, *self.inputs, sky.inputs) for sky in wanted}
         missing = {sky: set(stores[sky].missing(self.team, wanted[sky])) for sky in wanted}
         for sky in wanted:
-            self.skies.prepare(sorted(missing[sky]), sky.lensing_amplitude)
+            self.skies.prepare(wanted[sky], sky.lensing_amplitude)
 
         def simulate(index: int) -> None:
             skies = [sky for sky in wanted if index in missing[sky]]
-            if len(skies) == 1:
-                spectra = iter([self.simulator.map_spectra(index, skies[0])])
-            else:
-                spectra = self.simulator.map_spectra_together(index, skies)
-            for sky, found in zip(skies, spectra, strict=True):
+            for sky, found in zip(skies, self.simulator.map_spectra(index, skies), strict=True):
                 stores[sky].save(index, {"spectra": found})
 
         indices = sorted(set().union(*missing.values()))
-        self.team.each("simulations", simulate, indices, light=self.experiment.nside <= 1024)
+        log_reuse(step, len(set().union(*wanted.values())), len(indices))
+        self.team.each(step, simulate, indices, light=self.experiment.nside <= 1024)
+        return stores
+
+    def simulated(self, step: str, sky: Sky, indices: range) -> Iterator[np.ndarray]:
+        """What `simulate` gives for one sky, a realisation at a time."""
+        store = self.simulate(step, {sky: indices})[sky]
+        return (store.load(index)["spectra"] for index in indices)
 
     def simulations(self, indices: range, sky: Sky) -> np.ndarray:
         """Bandpowers and their noise, shape (2, n_sims, n_bins, n_pairs)."""
-        store = self.simulated("simulations", sky, indices)
-        found = [self.experiment.bandpowers(store.load(n)["spectra"]) for n in indices]
-        return np.swapaxes(found, 0, 1)
+        found = map(self.experiment.bandpowers, self.simulated("simulations", sky, indices))
+        return np.swapaxes(list(found), 0, 1)
 
     def expected_spectra(self) -> Dataset:
         """What `spectra` would be on average, for the fiducial sky."""
@@ -195,7 +184,7 @@ class Pipeline:
     def null_tests(self, map_spectra: np.ndarray) -> list[NullTest]:
         """The split differences in ``map_spectra``, against the covariance's simulations."""
         config, layout, kept = self.config, self.experiment.layout, self.experiment.binning.kept
-        store = self.simulated("simulations", self.fiducial_sky, config.covariance.indices)
+        clean = self.simulated("simulations", self.fiducial_sky, config.covariance.indices)
 
         def differences(spectra: np.ndarray) -> list[np.ndarray]:
             bands = range(len(config.sat.bands))
@@ -204,7 +193,7 @@ class Pipeline:
                 for b in bands
             ]
 
-        simulated = [differences(store.load(n)["spectra"]) for n in config.covariance.indices]
+        simulated = map(differences, clean)
         per_band = zip(
             config.sat.bands, differences(map_spectra), zip(*simulated, strict=True), strict=True
         )

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
+from itertools import chain, islice
 from pathlib import Path
 
 import numpy as np
@@ -47,7 +48,6 @@ class Simulator:
             sphere = Grid.gauss_legendre(experiment.binning.top + self._lmax + _WEIGHTS_BANDWIDTH)
         self._depth, self._reused = experiment.sat.depth_on(sphere), reused
         self._fixed_galaxies: dict[Foregrounds, np.ndarray] = {}
-        self._fixed_multipoles: dict[object, np.ndarray] = {}
 
     @cached_property
     def observer(self) -> SatObserver:
@@ -77,49 +77,24 @@ class Simulator:
 
     def maps(self, index: int, sky: Sky) -> Iterator[tuple[str, np.ndarray]]:
         """The name and Q + iU of each map in turn: the bands' splits, then the template's."""
-        cmb, templates = self._lensed(index, sky.lensing_amplitude)
-        if sky.r:
-            cmb = cmb + sky.r**0.5 * self._tensor(index)
-        channels, galaxy = self.experiment.simulated_channels, self.galaxy(index, sky.foregrounds)
-        signals = self.observer.maps(self.seen_by_bands(cmb + galaxy) + templates)
-        noise = self.observer.noise(channels, self.realisation(index))
-        for channel in channels:
-            signal = next(signals)
-            for split in range(channel.n_splits):
-                yield f"{channel.name}_split{split}", signal + next(noise)
-        yield from ((f"{TEMPLATE_NAME}_split{k}", signal) for k, signal in enumerate(signals))
+        return self._with_noise(index, self.observer.maps(self._signals(index, sky)))
 
-    def map_spectra(self, index: int, sky: Sky) -> np.ndarray:
-        """Binned pseudo-spectra of all pairs of maps."""
-        return self.experiment.map_spectra(self._purify(m for _, m in self.maps(index, sky)))
+    def map_spectra(self, index: int, skies: Sequence[Sky]) -> list[np.ndarray]:
+        """Binned pseudo-spectra of all pairs of maps, for each sky under the same noise.
 
-    def map_spectra_together(self, index: int, skies: Sequence[Sky]) -> Iterator[np.ndarray]:
-        """`map_spectra` of several skies. It is linear, so what they share is transformed once."""
-        experiment, n_bands = self.experiment, len(self.experiment.channels)
-        wanted: dict[object, list[np.ndarray]] = {}
-        for amplitude in {sky.lensing_amplitude for sky in skies}:
-            lensed, templates = self._lensed(index, amplitude)
-            wanted[amplitude] = self.seen_by_bands(lensed) + templates
-        if any(sky.r for sky in skies):
-            wanted["tensor"] = self.seen_by_bands(self._tensor(index))
-        known = dict(self._fixed_multipoles)
-        for settings in {sky.foregrounds for sky in skies} - set(known):
-            wanted[settings] = self.seen_by_bands(self.galaxy(index, settings))
-        multipoles = self.multipoles([alm for alms in wanted.values() for alm in alms])
-        ends = np.cumsum([len(alms) for alms in wanted.values()])
-        parts = known | dict(zip(wanted, np.split(multipoles, ends[:-1], axis=1), strict=True))
-        self._fixed_multipoles |= {
-            key: parts[key] for key in list(self._fixed_galaxies) if key in parts
-        }
-        noise = self._purify(
-            self.observer.noise(experiment.simulated_channels, self.realisation(index))
-        )
-        splits = [channel.n_splits for channel in experiment.channels]
-        for sky in skies:
-            bands, template = np.split(parts[sky.lensing_amplitude], [n_bands], axis=1)
-            bands = bands + parts[sky.foregrounds] + sky.r**0.5 * parts.get("tensor", 0)
-            maps = [np.repeat(bands, splits, axis=1) + noise, template]
-            yield experiment.map_spectra(np.concatenate(maps, axis=1))
+        The estimator is linear, so a further sky costs only its difference from the first.
+        """
+        first, *others = (np.array(self._signals(index, sky)) for sky in skies)
+        differences = [alm for other in others for alm in other - first]
+        signals = self.observer.maps([*differences, *first])
+        noise_free = list(islice(signals, len(differences)))
+        noisy = (stokes for _, stokes in self._with_noise(index, signals))
+        multipoles = self._purify(chain(noise_free, noisy))
+        *changes, base = np.split(multipoles, len(first) * np.arange(1, len(skies)), axis=1)
+        splits = [channel.n_splits for channel in self.experiment.channels]
+        splits += [1] * (len(first) - len(splits))
+        seen = [base, *(base + np.repeat(change, splits, axis=1) for change in changes)]
+        return [self.experiment.map_spectra(alms) for alms in seen]
 
     def multipoles(self, skies: Sequence[np.ndarray]) -> np.ndarray:
         """Pure-B pseudo-multipoles of noise-free skies, shape (n_engines, n, n_alm)."""
@@ -148,15 +123,29 @@ class Simulator:
         maps = list(maps) if len(self.purifiers) > 1 else maps
         return np.array([purify(maps) for purify in self.purifiers])
 
-    def _lensed(self, index: int, amplitude: float) -> tuple[np.ndarray, list[np.ndarray]]:
-        """What the bands see of the lensed sky, and the template's splits that stay apart."""
-        lensed, templates = self.skies.sky(index, amplitude)
-        if self.experiment.subtracts:
-            return lensed - as_b_modes(templates)[0], []
-        return lensed, as_b_modes(templates)
+    def _signals(self, index: int, sky: Sky) -> list[np.ndarray]:
+        """E and B as each band sees them, then those of the template's splits that stay apart."""
+        experiment = self.experiment
+        cmb, b_modes = self.skies.sky(index, sky.lensing_amplitude)
+        templates = as_b_modes(b_modes)
+        if experiment.subtracts:
+            cmb, templates = cmb - templates[0], []
+        if sky.r:
+            cmb = cmb + sky.r**0.5 * tensor_modes(
+                experiment.cmb, self.realisation(index), self._lmax
+            )
+        return self.seen_by_bands(cmb + self.galaxy(index, sky.foregrounds)) + templates
 
-    def _tensor(self, index: int) -> np.ndarray:
-        return tensor_modes(self.experiment.cmb, self.realisation(index), self._lmax)
+    def _with_noise(
+        self, index: int, signals: Iterator[np.ndarray]
+    ) -> Iterator[tuple[str, np.ndarray]]:
+        channels = self.experiment.simulated_channels
+        noise = self.observer.noise(channels, self.realisation(index))
+        for channel in channels:
+            signal = next(signals)
+            for split in range(channel.n_splits):
+                yield f"{channel.name}_split{split}", signal + next(noise)
+        yield from ((f"{TEMPLATE_NAME}_split{k}", signal) for k, signal in enumerate(signals))
 
 
 def as_b_modes(templates: Iterable[np.ndarray]) -> list[np.ndarray]:

@@ -76,7 +76,7 @@ def _run_group(cases: list[Case], folder: Path, team: Team) -> Iterator[Outcome]
     for case, pipeline in zip(cases, pipelines, strict=True):
         wanted[pipeline.fiducial_sky].update(case.config.covariance.indices)
         wanted[case.config.sky].update(_held_out(case))
-    first.simulate_together({sky: sorted(indices) for sky, indices in wanted.items()})
+    first.simulate("simulations", {sky: sorted(indices) for sky, indices in wanted.items()})
     for case, pipeline in zip(cases, pipelines, strict=True):
         dataset = pipeline.dataset(pipeline.expected_spectra())
         key = fingerprint(*pipeline.inputs, pipeline.fiducial_sky, case.config.covariance)

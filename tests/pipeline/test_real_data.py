@@ -130,7 +130,7 @@ def with_null_tests():
 def test_clean_simulations_give_uniform_probabilities(tmp_path):
     pipeline = pipeline_for(with_null_tests(), tmp_path)
     others = pipeline.simulated("simulations", pipeline.fiducial_sky, range(101, 161))
-    tests = [t for n in range(101, 161) for t in pipeline.null_tests(others.load(n)["spectra"])]
+    tests = [t for spectra in others for t in pipeline.null_tests(spectra)]
     for against in ("itself", "map", "template"):
         # One split a band, since the differences of one band are correlated.
         found = [t.probability for t in tests if t.against == against and t.split == 0]

@@ -102,8 +102,8 @@ def test_hybrid_weights_are_unbiased_and_their_covariance_holds(tmp_path):
 def test_recombined_components_are_the_direct_simulation():
     simulator = Simulator(Experiment(Config.model_validate(small_run())))
     skies = [Sky(), Sky(r=0.1, lensing_amplitude=0.5, foregrounds={"A_dust": 9})]
-    for sky, found in zip(skies, simulator.map_spectra_together(3, skies), strict=True):
-        expected = simulator.map_spectra(3, sky)
+    for sky, found in zip(skies, simulator.map_spectra(3, skies), strict=True):
+        (expected,) = simulator.map_spectra(3, [sky])
         np.testing.assert_allclose(found, expected, rtol=1e-3, atol=1e-6 * expected.max())
 
 
