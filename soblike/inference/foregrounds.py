@@ -1,5 +1,6 @@
 """Galactic foregrounds as a Cobaya theory."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -71,7 +72,7 @@ class Foregrounds(Component, Theory):
             }
         self._bands: list[str] = []
         self._models: dict[str, ForegroundModel] = {}
-        self._moment_errors: MomentErrors | None = None
+        self._whiteners: list[Any] = []
 
     def must_provide(self, **requirements: Any) -> None:
         """Take ``bb_foregrounds: {name: request}``, with a name for each likelihood.
@@ -81,10 +82,14 @@ class Foregrounds(Component, Theory):
         super().must_provide(**requirements)
         for name, request in (requirements.get("bb_foregrounds") or {}).items():
             arguments = {key: value for key, value in request.items() if key != "whiten"}
-            self._models[name] = model = ForegroundModel(**arguments, **self._options)
+            self._models[name] = ForegroundModel(**arguments, **self._options)
             self._bands += [band.name for band in request["bands"]]
-            if self.jeffreys and self._moment_errors is None:
-                self._moment_errors = MomentErrors(model, request["whiten"])
+            self._whiteners.append(request["whiten"])
+
+    @cached_property
+    def moment_errors(self) -> MomentErrors:
+        """σ_B(γ) under the first likelihood."""
+        return MomentErrors(next(iter(self._models.values())), self._whiteners[0])
 
     def initialize_with_provider(self, provider: Any) -> None:
         super().initialize_with_provider(provider)
@@ -95,9 +100,9 @@ class Foregrounds(Component, Theory):
                     raise InputError(f"shifts names '{name}', not a band in use. {hint}")
 
     def calculate(self, state: Any, want_derived: bool = True, **params: float) -> bool:
-        if self._moment_errors is not None:
+        if self.jeffreys:
             for component, (low, high) in MOMENT_BOUNDS.items():
-                sigma = self._moment_errors(component, params[f"gamma_{component}"])
+                sigma = self.moment_errors(component, params[f"gamma_{component}"])
                 params[f"B_{component}"] = amplitude = params[f"b_{component}"] * sigma
                 if not low <= amplitude <= high:
                     return False

@@ -4,6 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from soblike.inference.moment_coordinates import MomentCoordinates
+
 # Student's t has wider tails than the posterior, so a chain cannot stick in one of them.
 _DEGREES_OF_FREEDOM = 12
 _BURN_IN = 0.3
@@ -29,16 +31,20 @@ class _MixedSteps:
     def __init__(self, sampler: Any) -> None:
         self._sampler, self._random_walk = sampler, sampler.get_new_sample
         self._share, self._tried, self._accepted = 0.0, 0, 0
+        self._coordinates, self._visited = MomentCoordinates(sampler.model), list[np.ndarray]()
 
     def refit(self) -> None:
         chain = self._sampler.collection
+        new = chain[chain.sampled_params].to_numpy(float)[len(self._visited) :]
+        self._visited += [self._coordinates.from_parameters(point)[0] for point in new]
         first = int(_BURN_IN * len(chain))
+        points, weights = np.array(self._visited[first:]), chain["weight"].to_numpy(float)[first:]
+        covariance = np.atleast_2d(np.cov(points.T, aweights=weights, ddof=0))
         try:
-            self._root = np.linalg.cholesky(chain.cov(first=first, tempered=True))
+            self._root = np.linalg.cholesky(covariance)
         except np.linalg.LinAlgError:
             return
-        self._mean = chain.mean(first=first, tempered=True)
-        self._whiten = np.linalg.inv(self._root)
+        self._mean, self._whiten = weights @ points / weights.sum(), np.linalg.inv(self._root)
         self._share = _SHARES[self._accepted >= _GOOD_ACCEPTANCE * self._tried]
         self._tried = self._accepted = 0
 
@@ -47,9 +53,10 @@ class _MixedSteps:
         if rng.random() >= self._share:
             return self._random_walk()
         stretch = (_DEGREES_OF_FREEDOM / rng.chisquare(_DEGREES_OF_FREEDOM)) ** 0.5
-        trial = self._mean + self._root.dot(rng.standard_normal(len(self._mean))) * stretch
-        result, current = sampler.model.logposterior(trial), sampler.current_point
-        accept = sampler.metropolis_accept(
+        draw = self._mean + self._root.dot(rng.standard_normal(len(self._mean))) * stretch
+        trial, current = self._coordinates.to_parameters(draw), sampler.current_point
+        result = sampler.model.logposterior(trial)
+        accept = result.logpost > -np.inf and sampler.metropolis_accept(
             result.logpost - sampler.temperature * self._log_density(trial),
             current.logpost - sampler.temperature * self._log_density(current.values),
         )
@@ -59,6 +66,7 @@ class _MixedSteps:
         return accept
 
     def _log_density(self, point: np.ndarray) -> float:
-        whitened = self._whiten.dot(point - self._mean)
+        coordinates, log_jacobian = self._coordinates.from_parameters(point)
+        whitened = self._whiten.dot(coordinates - self._mean)
         power = (_DEGREES_OF_FREEDOM + len(point)) / 2
-        return -power * np.log1p(whitened.dot(whitened) / _DEGREES_OF_FREEDOM)
+        return log_jacobian - power * np.log1p(whitened.dot(whitened) / _DEGREES_OF_FREEDOM)

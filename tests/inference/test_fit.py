@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from cobaya.model import get_model
 from cobaya.run import run
 from scipy import stats
 
@@ -64,3 +65,21 @@ def test_independent_steps_sample_a_skewed_posterior_exactly(temperature):
     assert sampler.collection.mean(tempered=True)[0] == pytest.approx(exact.mean(), rel=0.03)
     variances = sampler.collection.cov(tempered=True).diagonal()
     np.testing.assert_allclose(variances, [exact.var(), temperature], rtol=0.1)
+
+
+def test_independent_steps_sample_the_funnel_of_the_moments_exactly():
+    """B and γ of the dust alone, against a sum over a grid."""
+    fixed = soblike.best_fit(make_info()).params | {"B_sync": 0, "gamma_sync": -3}
+    info = make_info(foregrounds={"moments": True}, params=fixed)
+    model = get_model(info)
+    logs, gammas = np.linspace(-12, 1, 27), np.arange(-4.95, -2, 0.1)
+    density = np.exp(
+        [[model.logpost([np.exp(x), gamma]) + x + 350 for x in logs] for gamma in gammas]
+    )
+    density /= density.sum()
+
+    mcmc = {"callback_function": soblike.independent_steps, "seed": 1, "learn_every": 200}
+    chain = run(info | {"sampler": {"mcmc": mcmc | {"max_samples": 2500, "Rminus1_stop": 0}}})[1]
+    samples = chain.samples(skip_samples=0.1, to_getdist=True)
+    assert samples.mean("gamma_dust") == pytest.approx(density.sum(axis=1) @ gammas, abs=0.03)
+    assert samples.mean("B_dust") == pytest.approx(density.sum(axis=0) @ np.exp(logs), rel=0.08)
