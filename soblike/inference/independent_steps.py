@@ -24,6 +24,8 @@ def independent_steps(sampler: Any) -> None:
         return
     if not isinstance(sampler.get_new_sample, _MixedSteps):
         sampler.get_new_sample = _MixedSteps(sampler)
+        # Only the random walk's rejections show that a chain is stuck.
+        sampler.max_tries.value /= 1 - max(_SHARES)
     sampler.get_new_sample.refit()
 
 

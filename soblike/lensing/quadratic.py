@@ -4,18 +4,11 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from soblike.io.dataset import safe_ratio
 from soblike.lensing.normalisation import Filters
 from soblike.lensing.wigner import ladder_factors
 from soblike.model.cmb import EE, TE, TT
-from soblike.sphere.alm import alm_lmax, filtered, resized
+from soblike.sphere.alm import alm_lmax, filtered, potential_gradient, resized
 from soblike.sphere.grid import Grid, as_real_pair
-
-
-def potential_gradient(lmax: int) -> np.ndarray:
-    """2/√(L(L+1)), which takes κ to the gradient modes of the deflection."""
-    ell = np.arange(lmax + 1.0)
-    return safe_ratio(2, np.sqrt(ell * (ell + 1)))
 
 
 def polarization_gradients(e_modes: np.ndarray, grid: Grid) -> tuple[np.ndarray, np.ndarray]:

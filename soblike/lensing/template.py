@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from soblike.lensing.quadratic import polarization_gradients, potential_gradient
+from soblike.lensing.quadratic import polarization_gradients
 from soblike.lensing.wigner import Term, kernel_sums, ladder_factors, with_parity
-from soblike.sphere.alm import alm_lmax, filtered
+from soblike.sphere.alm import alm_lmax, filtered, potential_gradient
 from soblike.sphere.grid import Grid, as_real_pair
 
 

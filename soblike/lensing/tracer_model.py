@@ -13,7 +13,7 @@ from scipy.interpolate import CubicSpline
 from soblike.errors import InputError
 from soblike.io.dataset import safe_ratio
 from soblike.lensing.multitracer import TracerSpectra
-from soblike.model.cmb import camb_parameters
+from soblike.model.cmb import camb_parameters, camb_results
 from soblike.model.seds import KELVIN_PER_GHZ
 from soblike.survey.instrument import ARCMIN
 
@@ -90,15 +90,10 @@ def model_tracers(
 @lru_cache(maxsize=1)
 def _matter_power(cosmology: str) -> tuple[Any, Any]:
     """CAMB's background and non-linear P(z, k), for a cosmology given as JSON."""
-    import camb
-
     parameters = camb_parameters(json.loads(cosmology), WantCls=False)
     redshifts = np.expm1(np.linspace(np.log1p(MAX_REDSHIFT), 0, 30))
     parameters.set_matter_power(redshifts=redshifts, kmax=10.0, nonlinear=True, silent=True)
-    try:
-        results = camb.get_results(parameters)
-    except camb.CAMBError as error:
-        raise InputError(f"cosmology: CAMB failed ({error}). Check the values.") from None
+    results = camb_results(parameters)
     units = {"hubble_units": False, "k_hunit": False}
     return results, results.get_matter_power_interpolator(extrap_kmax=1e3, silent=True, **units)
 

@@ -78,20 +78,23 @@ def camb_parameters(cosmology: Mapping[str, Any], **settings: Any) -> Any:
         ) from None
 
 
-def run_camb(cosmology: Mapping[str, Any], *, lmax: int) -> CMBSpectra:
-    """Spectra up to ``lmax``, with tensors of n_t = 0 unless ``cosmology`` sets it."""
+def camb_results(parameters: Any) -> Any:
     import camb
 
+    try:
+        return camb.get_results(parameters)
+    except camb.CAMBError as error:
+        raise InputError(f"cosmology: CAMB failed ({error}). Check the values.") from None
+
+
+def run_camb(cosmology: Mapping[str, Any], *, lmax: int) -> CMBSpectra:
+    """Spectra up to ``lmax``, with tensors of n_t = 0 unless ``cosmology`` sets it."""
     # Lensing BB at any ℓ draws on E and κ out to a few thousand.
     settings = {"lmax": max(lmax, 4000), "lens_potential_accuracy": 4, "r": 1.0, "nt": 0.0}
     parameters = camb_parameters(cosmology, **settings)
     parameters.WantTensors = True
     parameters.max_l_tensor, parameters.max_eta_k_tensor = 1500, 6000
-    try:
-        results = camb.get_results(parameters)
-    except camb.CAMBError as error:
-        raise InputError(f"cosmology: CAMB failed ({error}). Check the values.") from None
-    powers = results.get_cmb_power_spectra(lmax=lmax, CMB_unit="muK", raw_cl=True)
+    powers = camb_results(parameters).get_cmb_power_spectra(lmax=lmax, CMB_unit="muK", raw_cl=True)
     ell = np.arange(lmax + 1.0)
     kappa = powers["lens_potential"][:, 0] * (ell * (ell + 1) / 2) ** 2
     unlensed, lensed, tensor = (powers[k].T for k in ("unlensed_scalar", "lensed_scalar", "tensor"))

@@ -76,12 +76,24 @@ def cobaya_info(data_file: Path, dataset: Dataset, *, delensing: bool) -> dict[s
 
 
 def assumptions(dataset: Dataset) -> list[str]:
-    """What the standard analysis assumes because the bands cannot measure it."""
-    texts = (
-        f"No band is below {_SYNCHROTRON_BELOW:g} GHz, so synchrotron is held at its fiducial.",
-        f"Too few bands measure the dust index, so it has a prior of ±{_BETA_DUST_WIDTH}.",
-    )
-    return [text for text, seen in zip(texts, _measurable(dataset), strict=True) if not seen]
+    """What the standard analysis assumes that its user may not expect."""
+    sees_sync, sees_dust_index = _measurable(dataset)
+    galaxy = dataset.provenance["settings"]["sky"]["foregrounds"]
+    texts = []
+    if not sees_sync:
+        texts.append(
+            f"No band is below {_SYNCHROTRON_BELOW:g} GHz, so synchrotron is held at its fiducial."
+        )
+    if not sees_dust_index:
+        texts.append(
+            f"Too few bands measure the dust index, so it has a prior of ±{_BETA_DUST_WIDTH}."
+        )
+    if galaxy["model"] not in ("gaussian", "d0s0") or galaxy["B_dust"] or galaxy["B_sync"]:
+        texts.append(
+            "This takes the foregrounds as power laws with uniform SEDs, which sky.foregrounds "
+            "need not be. For varying SEDs, run `soblike preprocess` and fit with moments."
+        )
+    return texts
 
 
 def _measurable(dataset: Dataset) -> tuple[bool, bool]:
@@ -119,6 +131,8 @@ def sample(
         "seed": seed,
         "Rminus1_stop": convergence,
         "max_samples": max_samples,
+        # A chain that starts at the maximum is never lost, though a narrow corner can hold it.
+        "max_tries": "1000d",
         "callback_function": "import_module('soblike').independent_steps",
         "learn_proposal_Rminus1_max": 30,
         "measure_speeds": False,

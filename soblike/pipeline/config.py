@@ -12,7 +12,7 @@ from soblike.errors import InputError, blaming, suggestion
 from soblike.io.yaml_file import read_yaml
 from soblike.model.foregrounds import FIDUCIAL_FOREGROUNDS
 from soblike.model.seds import DUST_PIVOT_GHZ, SYNC_PIVOT_GHZ
-from soblike.pipeline.lensing_config import Lat, Template, Tracers
+from soblike.pipeline.lensing_config import READY_KAPPA, Lat, Template, Tracers
 from soblike.pipeline.schema import (
     MAX_SIMULATIONS,
     Assume,
@@ -292,7 +292,7 @@ class Config(Section):
         lat, tracers, template = self.lat, self.tracers, self.template
         if template.subtract and lat.n_splits > 1:
             raise InputError("subtraction keeps the splits' noise. Drop template.subtract or them.")
-        estimators, _ = tracers.selected(has_maps=lat.has_maps)
+        estimators, others = tracers.selected(has_maps=lat.has_maps)
         if "EB" in estimators and lat.lmin <= self.spectra.lmax:
             raise InputError(
                 f"lat.lmin is {lat.lmin}, so the EB estimator would use the very B-modes that "
@@ -307,10 +307,10 @@ class Config(Section):
             )
         if max(template.e_lmin, template.kappa_lmin) >= min(template.lmax, lat.lmax):
             raise InputError("template.e_lmin or kappa_lmin leaves no multipoles. Lower it.")
-        if tracers.weights == "fit" and not (estimators or tracers.kappa):
+        if tracers.weights == "fit" and not (estimators or READY_KAPPA in others):
             raise InputError(
                 "tracers.weights: fit measures each tracer against a reconstruction of κ. "
-                "Add a quadratic estimator to tracers.use, or choose other weights."
+                "Add kappa or a quadratic estimator to tracers.use, or choose other weights."
             )
 
 

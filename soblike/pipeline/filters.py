@@ -27,8 +27,6 @@ from soblike.sphere.grid import SkyMap
 
 log = logging.getLogger(__name__)
 
-# Leaked E-modes above this fraction of the lensing BB earn a warning.
-LEAKAGE_LIMIT = 0.01
 _BUILT_IN_SKIES = 200
 _SKIES_A_TASK = 10
 
@@ -52,23 +50,9 @@ def measure_filters(experiment: Experiment, folder: Path, team: Team) -> list[Me
         if (key := repr(settings)) not in found:
             found[key] = measurer.measure(settings, cmb_per_rj(band))
         filters.append(found[key])
-        _report_leakage(band.name, settings, found[key].leakage, experiment.binning.ells)
+        if settings is not None and found[key].leakage is None:
+            log.warning("%s: its filter's E-to-B leakage is unknown. Give e_pairs.", band.name)
     return filters
-
-
-def _report_leakage(
-    name: str, settings: Filter | None, leakage: np.ndarray | None, ells: np.ndarray
-) -> None:
-    if leakage is None and settings is not None:
-        log.warning("%s: its filter's E-to-B leakage is unknown. Give e_pairs to measure it.", name)
-    elif leakage is not None and leakage.max() > LEAKAGE_LIMIT:
-        log.warning(
-            "%s: its filter leaks E into B, adding %.0f%% of the lensing BB at ℓ = %g. "
-            "The model does not include that, so r will be biased high.",
-            name,
-            100 * leakage.max(),
-            ells[leakage.argmax()],
-        )
 
 
 def read_transfer(path: Path, experiment: Experiment) -> Transfer:

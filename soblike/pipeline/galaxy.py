@@ -1,5 +1,6 @@
 """The simulated Galaxy that a configuration asks for."""
 
+import logging
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
@@ -18,6 +19,8 @@ from soblike.sphere.alm import alm_lmax, alm_size, change_frame, filtered, resiz
 from soblike.sphere.grid import Grid, SkyMap
 from soblike.sphere.pixel_window import pixel_window
 from soblike.sphere.resample import resample
+
+log = logging.getLogger(__name__)
 
 _INDEX_RANGES = {"beta_dust": (-1, 5), "T_dust": (2, 300), "beta_sync": (-8, 1)}
 _COVER_THE_FOOTPRINT = "Give a map that covers the SAT footprint."
@@ -46,13 +49,20 @@ def make_galaxy(
     *,
     lmax: int,
     footprint: SkyMap,
+    analysed_lmax: int = 0,
 ) -> np.ndarray:
-    """E and B of each band in μK_CMB, shape (n_bands, 2, n_alm)."""
+    """E and B of each band in μK_CMB, shape (n_bands, 2, n_alm).
+
+    A sky that ends below ``analysed_lmax`` earns a warning.
+    """
     p = settings.parameters
     if settings.model == "maps":
-        return _from_maps(settings, bands, realisation, lmax, footprint)
+        return _from_maps(
+            settings, bands, realisation, footprint, lmax=lmax, analysed_lmax=analysed_lmax
+        )
     if settings.model != "gaussian":
         nside = settings.pysm_nside
+        _warn_if_coarse("pysm_nside", Grid.healpix(nside), analysed_lmax, "Raise it.")
         return pysm_sky(settings.model, bands, nside=nside, lmax=lmax, seed=realisation.seed)
     if not (settings.B_dust or settings.B_sync):
         return gaussian_galaxy(p, bands, realisation, lmax)
@@ -70,15 +80,19 @@ def _from_maps(
     settings: Foregrounds,
     bands: Sequence[Band],
     realisation: Realisation,
-    lmax: int,
     footprint: SkyMap,
+    *,
+    lmax: int,
+    analysed_lmax: int,
 ) -> np.ndarray:
     maps, p, grid = settings.maps, settings.parameters, sky.modulation_grid(lmax)
     amplitudes = np.zeros((2, 2, alm_size(lmax)), dtype=np.complex64)
     references = Band.delta("dust", maps.dust_frequency), Band.delta("sync", maps.sync_frequency)
     for c, (path, reference) in enumerate(zip((maps.dust, maps.sync), references, strict=True)):
         if path is not None:
-            amplitudes[c] = _amplitude(path, settings, reference, lmax, footprint)
+            amplitudes[c], pixels = _amplitude(path, settings, reference, lmax, footprint)
+            needed = min(analysed_lmax, (maps.small_scales_from or lmax + 1) - 1)
+            _warn_if_coarse(path, pixels, needed, "Give a finer map, or set small_scales_from.")
     if maps.small_scales_from is not None:
         small = np.arange(lmax + 1) >= maps.small_scales_from
         # The power laws hold at the pivots, and the maps at their own frequencies.
@@ -105,7 +119,7 @@ def _from_maps(
 
 def _amplitude(
     path: Path, settings: Foregrounds, reference: Band, lmax: int, footprint: SkyMap
-) -> np.ndarray:
+) -> tuple[np.ndarray, Grid]:
     stokes = read_stokes(
         path,
         settings.maps.assume.conventions,
@@ -113,10 +127,16 @@ def _amplitude(
         unbin_car=settings.maps.pixel_window,
     )
     values, grid = checked(stokes, footprint, fix=_COVER_THE_FOOTPRINT), stokes.grid
-    alm = grid.refined_analysis(values, min(lmax, 3 * grid.lmax // 2 - 1), 2)
+    alm = grid.refined_analysis(values, min(lmax, grid.band_limit), 2)
     if settings.maps.pixel_window and grid.nside:
         alm = filtered(alm, 1 / pixel_window(grid.nside, alm_lmax(alm)))
-    return resized(change_frame(alm, grid.frame, "equatorial"), lmax)
+    return resized(change_frame(alm, grid.frame, "equatorial"), lmax), grid
+
+
+def _warn_if_coarse(source: object, grid: Grid, needed: int, fix: str) -> None:
+    if grid.band_limit < needed:
+        message = "%s: its pixels hold no foregrounds from ℓ = %d to %d. %s"
+        log.warning(message, source, grid.band_limit + 1, needed, fix)
 
 
 def _index(name: str, settings: Foregrounds, grid: Grid, footprint: SkyMap) -> np.ndarray | float:

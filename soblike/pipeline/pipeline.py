@@ -20,6 +20,7 @@ from soblike.pipeline.config import Config, Sky
 from soblike.pipeline.fiducial import fiducial_sky, fit_foregrounds
 from soblike.pipeline.filters import measure_filters
 from soblike.pipeline.galaxy import galaxy_label
+from soblike.pipeline.leakage import WEIGHTS_LEAKAGE, leakage_warnings, weights_leakage
 from soblike.pipeline.lensed_skies import GaussianSkies, LensedSkies
 from soblike.pipeline.measurement import band_multipoles, make_experiment
 from soblike.pipeline.parallel import Team
@@ -45,6 +46,10 @@ class Pipeline:
             filters = measure_filters(experiment, folder, team)
             experiment.filters = [found.transfer for found in filters]
             self.diagnostics |= products.filter_diagnostics(experiment, filters)
+        if isinstance(config.sat.weights, Path):
+            self.diagnostics[WEIGHTS_LEAKAGE] = weights_leakage(experiment, folder, team)
+        for warning in leakage_warnings(self.diagnostics):
+            log.warning("%s", warning)
         lensing = experiment.theory.lensing
         self.stage = TemplateStage(lensing, experiment.lmax, folder, team) if lensing else None
         self.skies: LensedSkies = self.stage or GaussianSkies(experiment)

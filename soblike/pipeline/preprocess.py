@@ -25,8 +25,9 @@ def run_preprocess(config: Config, folder: Path, team: Team, until: str = "covar
         pipeline = Pipeline(config, folder, team)
         # Building the weights, windows and sky brings out the faults of every SAT input file.
         _ = pipeline.experiment.decoupling
-        if not config.sat.has_maps and until != "template":
-            pipeline.simulator.galaxy(DATA, config.sky.foregrounds)
+        galaxy = config.sky.foregrounds
+        if not config.sat.has_maps and until != "template" and galaxy.model != "gaussian":
+            pipeline.simulator.galaxy(DATA, galaxy)
         team.from_root(lambda: set_aside_stale(folder, _product_keys(pipeline), config.files))
         _template_stage(pipeline)
         if until != "template":

@@ -16,6 +16,7 @@ from soblike.io.dataset import Dataset
 from soblike.io.files import read_text
 from soblike.io.sacc_reader import read_dataset
 from soblike.pipeline.analysis import CASES, assumptions, cobaya_info, possible_cases, sample
+from soblike.pipeline.leakage import leakage_warnings
 from soblike.pipeline.products import CHAINS, DIAGNOSTICS, NULL_TESTS, residual_summary
 
 log = logging.getLogger(__name__)
@@ -66,6 +67,6 @@ def analyse(folder: Path) -> Results:
             "probability": float(stats.chi2.sf(fit.chi2, freedom)),
         }
     summary |= residual_summary(diagnostics) | {"blinded": dataset.provenance.get("blinded", False)}
-    summary["assumptions"] = assumptions(dataset)
+    summary["assumptions"] = assumptions(dataset) + leakage_warnings(diagnostics)
     nulls = json.loads(read_text(folder / NULL_TESTS)) if (folder / NULL_TESTS).exists() else None
     return Results(dataset, diagnostics, chains, spectra, summary, nulls)

@@ -72,6 +72,7 @@ class Simulator:
             self.realisation(0 if fixed else index),
             lmax=self._lmax,
             footprint=self.experiment.weights.native,
+            analysed_lmax=self.experiment.config.spectra.lmax,
         )
         return self._fixed_galaxies.setdefault(settings, galaxy) if fixed else galaxy
 

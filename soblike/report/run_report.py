@@ -6,7 +6,6 @@ from pathlib import Path
 import yaml
 
 from soblike.io.files import atomic_path, write_json
-from soblike.pipeline.filters import LEAKAGE_LIMIT
 from soblike.pipeline.products import PICTURE_MULTIPOLES
 from soblike.pipeline.results import Results
 from soblike.report import fit_figures, sky_figures
@@ -119,13 +118,10 @@ def _filtering(results: Results) -> list[str]:
         (band, f"{leakage[band]:.2%}" if band in leakage else "not measured") for band in transfers
     ]
     caption = "Transfer functions of band × band (solid) and band × template (dashed)."
-    parts = [
+    return [
         image(png(sky_figures.transfer_functions(transfers)), caption),
         table(("Band", "largest E-to-B leakage, over lensing BB"), rows),
     ]
-    if max(leakage.values(), default=0) > LEAKAGE_LIMIT:
-        parts.append(paragraph("The leakage is not modelled, and biases r high.", warning=True))
-    return parts
 
 
 def _null_tests(results: Results) -> list[str]:

@@ -10,7 +10,7 @@ from soblike.io.dataset import safe_ratio, to_lmax
 from soblike.io.tables import dl_factor, dl_to_cl
 from soblike.model.cmb import BB, EE, TE, TT, CMBSpectra
 from soblike.sky.random import Realisation
-from soblike.sphere.alm import alm_lmax, filtered, gaussian_alm, unit_alm
+from soblike.sphere.alm import alm_lmax, filtered, gaussian_alm, potential_gradient, unit_alm
 from soblike.sphere.grid import Grid, as_real_pair
 
 # Lensing moves power between multipoles, so the unlensed sky must reach beyond what is used.
@@ -28,9 +28,8 @@ def unlensed_lmax(lmax: int) -> int:
 
 def remap(unlensed: np.ndarray, kappa: np.ndarray, grid: Grid) -> np.ndarray:
     """Lensed T, Q, U on ``grid``, shape (3, n_pix), from T, E, B and κ."""
-    ell = np.arange(alm_lmax(kappa) + 1.0)
     deflection = np.empty((grid.size, 2))
-    gradient = filtered(kappa.astype(complex), safe_ratio(2, np.sqrt(ell * (ell + 1))))
+    gradient = filtered(kappa.astype(complex), potential_gradient(alm_lmax(kappa)))
     grid.synthesis(gradient, 1, out=deflection.T)
     angles = ducc0.misc.get_deflected_angles(
         theta=grid.theta, deflect=deflection, calc_rotation=True, **grid.ring_arguments()

@@ -65,7 +65,7 @@ def pysm_sky(model: str, bands: Sequence[Band], *, nside: int, lmax: int, seed: 
         # PySM averages Rayleigh-Jeans temperature over the band with the weight b·ν².
         emission = sky.get_emission(band.frequencies * pysm3.units.GHz, band.transmission)
         maps = emission.to_value(pysm3.units.uK_RJ)[1:] * cmb_per_rj(band)
-        skies.append(grid.refined_analysis(maps.astype(np.float32), min(lmax, 3 * nside - 1), 2))
+        skies.append(grid.refined_analysis(maps.astype(np.float32), min(lmax, grid.band_limit), 2))
     return resized(change_frame(np.array(skies), "galactic", "equatorial"), lmax)
 
 

@@ -15,7 +15,12 @@ from itertools import product
 import numpy as np
 
 from soblike.io.dataset import pair_indices, pair_lookup, safe_ratio
-from soblike.spectra.coupling import Decoupling, coupling_kernel, pure_b_coupling, spin2_norm
+from soblike.spectra.coupling import (
+    Decoupling,
+    coupling_kernel,
+    pure_b_coupling,
+    purification_factors,
+)
 from soblike.sphere.alm import spectrum_matrix
 from soblike.sphere.grid import SkyMap
 from soblike.survey.weights import Weights
@@ -41,14 +46,7 @@ class VarianceModel:
         self._kinds = pair_lookup(len(pairs))[first, second]
         products = np.array([(terms[a] * terms[b].conj()).real for a, b in pairs])
         maps = np.array([products, safe_ratio(products, depth.values)])
-        ell = np.arange(lmax + 1.0)
-        self._factors = (ell >= 2) * np.array(
-            [
-                np.ones(lmax + 1),
-                safe_ratio(4, (ell - 1) * (ell + 2)),
-                safe_ratio(1, spin2_norm(lmax)),
-            ]
-        )
+        self._factors = purification_factors(lmax) ** 2
         self._means = (maps @ grid.pixel_areas() / (4 * np.pi) @ self._factors)[:, self._kinds]
         alm = np.concatenate([grid.analysis(m, lmax) for m in maps.reshape(-1, grid.size)])
         self._spectra = spectrum_matrix(alm).reshape(*2 * maps.shape[:3], -1)

@@ -44,9 +44,13 @@ class Binning:
         return int(self.edges[-1]) - 1
 
     @property
+    def centres(self) -> np.ndarray:
+        return (self.edges[:-1] + self.edges[1:] - 1) / 2
+
+    @property
     def ells(self) -> np.ndarray:
         """Centres of the kept bins."""
-        return ((self.edges[:-1] + self.edges[1:] - 1) / 2)[self.kept]
+        return self.centres[self.kept]
 
     @cached_property
     def members(self) -> np.ndarray:

@@ -32,6 +32,13 @@ def spin2_norm(lmax: int) -> np.ndarray:
     return (ell - 1) * ell * (ell + 1) * (ell + 2)
 
 
+def purification_factors(lmax: int) -> np.ndarray:
+    """Factors on the transforms of a map times w, ðw and ð²w; shape (3, lmax + 1)."""
+    ell = np.arange(2.0, lmax + 1)
+    factors = [ell**0, 2 / np.sqrt((ell - 1) * (ell + 2)), -(spin2_norm(lmax)[2:] ** -0.5)]
+    return np.pad(factors, ((0, 0), (2, 0)))
+
+
 def pure_b_coupling(weight_spectrum: np.ndarray) -> np.ndarray:
     """The matrix that takes C_ℓ^BB to the pure pseudo-spectrum, given the weights' W_L.
 

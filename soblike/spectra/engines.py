@@ -6,9 +6,9 @@ from typing import Any, Protocol
 import numpy as np
 
 from soblike.errors import InputError
-from soblike.io.dataset import safe_ratio, to_lmax
+from soblike.io.dataset import to_lmax
 from soblike.spectra.binning import Binning
-from soblike.spectra.coupling import pure_b_coupling, spin2_norm
+from soblike.spectra.coupling import pure_b_coupling, purification_factors
 from soblike.sphere.alm import alm_lmax, change_frame, cross_spectrum, resized
 from soblike.sphere.batched import BatchedGradientSum, gradient_sum, tables_fit
 from soblike.sphere.grid import Grid, as_real_pair
@@ -50,14 +50,7 @@ class DuccEngine:
             (-1j * np.conj(kernel) * (weights[pixels] != 0)).astype(np.complex64)
             for kernel in (weights[pixels], first, second)
         )
-        ell = np.arange(lmax + 1.0)
-        factors = (ell >= 2) * np.array(
-            [
-                np.ones(lmax + 1),
-                2 * np.sqrt(safe_ratio(1, np.abs((ell - 1) * (ell + 2)))),
-                -np.sqrt(safe_ratio(1, np.abs(spin2_norm(lmax)))),
-            ]
-        )
+        factors = purification_factors(lmax)
         tabulated = reused and tables_fit(band, lmax, count=5)
         batched = BatchedGradientSum(band, factors) if tabulated else None
 

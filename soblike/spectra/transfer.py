@@ -57,7 +57,7 @@ def fit_transfer(spectra: np.ndarray, response: np.ndarray, binning: Binning) ->
     """
     ell = np.arange(binning.lmax + 1)
     used = slice(max(binning.kept.start - _BINS_BELOW, 0), None)
-    centres = (binning.edges[:-1] + binning.edges[1:] - 1)[used] / 2
+    centres = binning.centres[used]
     basis = np.array([np.interp(ell, centres, node) for node in np.eye(len(centres))])
     sky = (spectra[0, 0] / response.sum(axis=1))[used] @ basis
     mixing = response[used] * sky @ basis.T

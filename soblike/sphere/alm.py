@@ -102,3 +102,9 @@ def gaussian_beam(fwhm_arcmin: float, lmax: int) -> np.ndarray:
     """exp(−ℓ(ℓ+1)σ²/2) for ℓ = 0 … lmax."""
     ell = np.arange(lmax + 1)
     return np.exp(-ell * (ell + 1) * np.radians(fwhm_arcmin / 60) ** 2 / (16 * np.log(2)))
+
+
+def potential_gradient(lmax: int) -> np.ndarray:
+    """2/√(L(L+1)), which takes κ to the gradient modes of the deflection; zero at L = 0."""
+    ell = np.arange(1.0, lmax + 1)
+    return np.append(0, 2 / np.sqrt(ell * (ell + 1)))

@@ -79,6 +79,11 @@ class Grid:
         return 2 * self.nside if self.nside else int(self.nphi.max()) // 3
 
     @property
+    def band_limit(self) -> int:
+        """The highest multipole that the grid holds at all: 3·nside − 1 for HEALPix."""
+        return 3 * self.lmax // 2 - 1
+
+    @property
     def key(self) -> tuple[str, bytes]:
         """Equal for grids with the same pixels."""
         return self.frame, np.array([self.theta, self.phi0, self.nphi]).tobytes()

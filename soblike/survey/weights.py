@@ -39,8 +39,7 @@ class Weights:
     def as_given(cls, weights: SkyMap, lmax: int) -> Self:
         """A weight map used as it is."""
         grid = weights.grid
-        band_limit = min(lmax, 3 * grid.lmax // 2 - 1)
-        alm = grid.refined_analysis(weights.values, band_limit)[0]
+        alm = grid.refined_analysis(weights.values, min(lmax, grid.band_limit))[0]
         return cls(change_frame(alm, grid.frame, "equatorial"), weights)
 
     @classmethod

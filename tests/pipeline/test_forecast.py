@@ -6,7 +6,7 @@ import pytest
 from soblike.cli import main
 from soblike.io.sacc_reader import read_dataset
 
-from support import DATA, needs_shared, write_config
+from support import DATA, needs_shared, small_run, write_config
 
 
 def forecast(folder, **settings):
@@ -48,6 +48,13 @@ def test_full_sky_covariance_is_knoxs(splits, tmp_path):
     np.testing.assert_allclose(data.noise[:, 0], noise, rtol=1e-3)
     knox = 2 * ((data.fiducial[:, 0] + noise) ** 2 + noise**2 / (splits - 1)) / (2 * data.ells + 1)
     np.testing.assert_allclose(data.covariance.diagonal(), knox, rtol=1e-3)
+
+
+@pytest.mark.parametrize(("galaxy", "says"), [({}, 0), ({"model": "dmsm"}, 1), ({"B_dust": 1}, 1)])
+def test_forecast_says_when_it_leaves_varying_seds_out(galaxy, says, tmp_path, capsys):
+    config = write_config(tmp_path, **small_run(sky={"foregrounds": galaxy}))
+    assert main(["forecast", str(config), "-o", str(tmp_path / "out")]) == 0
+    assert capsys.readouterr().out.count("with uniform SEDs") == says
 
 
 @pytest.mark.parametrize(

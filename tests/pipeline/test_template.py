@@ -115,6 +115,14 @@ def test_ready_kappa(form, simulated, tmp_path):
     )
 
 
+def test_fitted_weights_need_the_kappa_in_use(simulated, tmp_path, capsys):
+    own = own_maps(simulated)
+    kappa = simulated / "maps" / "0000" / "true_kappa.fits"
+    own["tracers"] |= {"kappa": kappa, "use": ["cib", "gal1"], "weights": "fit"}
+    preprocess(tmp_path, own, status=1)
+    assert "Add kappa or a quadratic estimator" in capsys.readouterr().err
+
+
 def test_ready_template(simulated, tmp_path, capsys):
     own = own_maps(simulated, template={"source": simulated / "template.fits"}, tracers={})
     own["lat"] = {"hits": "even"}
@@ -150,7 +158,7 @@ def test_faulty_lat_map_is_refused_before_any_simulation(simulated, tmp_path, ca
     [
         ({"lat": {"lmin": 70}}, "the very B-modes that are delensed"),
         ({"tracers": {"use": ["CIB"]}}, "there is no 'CIB'"),
-        ({"tracers": {"use": ["cib"], "weights": "fit"}}, "Add a quadratic estimator"),
+        ({"tracers": {"use": ["cib"], "weights": "fit"}}, "or a quadratic estimator"),
         ({"lat": {"lmax": 400}}, "temperature ends at 400"),
         ({"lat": {"nside": 64}}, "lat.nside: nside 64 carries"),
     ],

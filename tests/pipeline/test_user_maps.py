@@ -9,6 +9,7 @@ from astropy.io import fits
 from pixell import curvedsky, enmap
 
 import soblike
+from soblike.cli import main
 from soblike.io.sacc_reader import read_dataset
 from soblike.model.cmb import BB, EE, planck_2018
 from soblike.model.seds import cmb_sed
@@ -177,7 +178,16 @@ def test_one_split_is_refused(tmp_path, capsys):
     assert "split0.fits is the only split" in capsys.readouterr().err
 
 
-def test_written_maps_come_back_as_the_same_dataset(tmp_path):
+def test_weights_with_a_sharp_edge_are_warned_of(tmp_path, capsys):
+    hp.write_map(tmp_path / "binary.fits", 1.0 * (sat_hits(Grid.healpix(NSIDE)) > 0.1))
+    config = settings(tmp_path, healpix()) | {"covariance": {"method": "analytic"}}
+    config["sat"]["weights"] = "binary.fits"
+    assert main(["report", str(preprocess(tmp_path, config))]) == 0
+    for stream in capsys.readouterr():
+        assert "sat.weights: this map leaks E into B" in stream
+
+
+def test_written_maps_come_back_as_the_same_dataset(tmp_path, capsys):
     """Read as a user's, with their noise and foregrounds measured instead of given."""
     simulated = small_run(template={"source": "none"}, covariance={"method": "analytic"})
     simulated["sat"] |= {"nside": 64, "splits": 4, "weights": "hits"}
@@ -198,6 +208,7 @@ def test_written_maps_come_back_as_the_same_dataset(tmp_path):
     sigmas = [np.sqrt(dataset.covariance.diagonal()) for dataset in (found, expected)]
     assert np.abs((found.bandpowers - expected.bandpowers).ravel() / sigmas[1]).max() < 0.02
     np.testing.assert_allclose(*sigmas, rtol=0.2)
+    assert "leaks" not in capsys.readouterr().err
 
 
 @needs_shared

@@ -1,3 +1,5 @@
+from unittest.mock import Mock
+
 import healpy as hp
 import numpy as np
 import pysm3
@@ -69,6 +71,18 @@ def test_amplitude_and_index_maps_scale_each_pixel(tmp_path):
     sync = sync_sed(60, maps["beta_sync"]) / sync_sed(30, maps["beta_sync"]) * cmb_sed(30)
     expected = stokes * (dust_sed(60, maps["beta_dust"], maps["T_dust"]) + sync) / cmb_sed(60)
     np.testing.assert_allclose(Grid.healpix(64).synthesis(found, 2), expected, atol=2e-3)
+
+
+@pytest.mark.parametrize(("small_scales_from", "gap"), [(None, True), (60, True), (48, False)])
+def test_maps_that_end_below_lmax_are_warned_of(small_scales_from, gap, tmp_path, monkeypatch):
+    monkeypatch.setattr("soblike.pipeline.galaxy.log", log := Mock())
+    write_healpix(tmp_path / "dust.fits", np.ones((2, 12 * 16**2)), "QU")
+    maps = {"dust": tmp_path / "dust.fits", "small_scales_from": small_scales_from}
+    settings = Foregrounds(model="maps", maps=maps)
+    make_galaxy(
+        settings, [WIDE], Realisation(0, 0), lmax=90, footprint=EVERYWHERE, analysed_lmax=60
+    )
+    assert log.warning.called == gap
 
 
 @pytest.fixture
