@@ -92,6 +92,47 @@ def test_damaged_configuration(folder, edits):
             load(path)
 
 
+@pytest.mark.parametrize(
+    "text",
+    [
+        "null_tests: !!bool x",
+        "seed: !!int ''",
+        "seed: !!timestamp x",
+        "cosmology: {H0: !!binary aa==}",
+        "cosmology: &a {H0: *a}",
+        "cosmology: {a0: &a0 [1], "
+        + ", ".join(f"a{n + 1}: &a{n + 1} [*a{n}, *a{n}]" for n in range(40))
+        + "}",
+        "sat: {hits: ~no_such_user/hits.fits}",
+        "sat: {hits: " + 5000 * "a" + "}",
+        r'sat: {hits: "\ud800"}',
+    ],
+    ids=lambda text: text[:30],
+)
+def test_unusual_yaml_is_refused(text, tmp_path):
+    (path := tmp_path / "config.yaml").write_text(text)
+    with pytest.raises(InputError, match=r"config\.yaml") as caught:
+        load_config(path)
+    assert str(caught.value).encode()
+
+
+@pytest.mark.parametrize(
+    ("settings", "window", "message"),
+    [
+        ({}, "2.5 1 1 1 1", "fractional or repeats"),
+        ({}, "4 1 1 1 1\n4 2 2 2 2", "fractional or repeats"),
+        ({}, "4 1e308 1 1 1", "not a finite number"),
+        ({"bin_window_files": "window1.dat"}, "4 1 1 1 1", "names one file"),
+        ({"bin_window_files": "/"}, "4 1 1 1 1", "names one file"),
+    ],
+)
+def test_windows_that_would_be_misread_are_refused(settings, window, message, tmp_path):
+    path = write_cmblikes(tmp_path, **settings)
+    (tmp_path / "window1.dat").write_text(window)
+    with pytest.raises(InputError, match=message):
+        read_cmblikes(path)
+
+
 def leaves(tree, prefix=()):
     for name, value in tree.items():
         yield (*prefix, name)

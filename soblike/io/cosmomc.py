@@ -14,6 +14,7 @@ Pair = frozenset[str]
 
 _UNSUPPORTED = ("linear_correction_fiducial_file", "bin_window_fix_cl_file")
 _MAX_MULTIPOLE = 100_000
+_BIN_NUMBER = re.compile("%[udi]")
 
 
 def read_cmblikes(path: Path) -> Dataset:
@@ -160,9 +161,11 @@ class _CMBlikes:
         columns = 1 + self._columns(own, "bin_window_in_order")
         leaks = [1 + i for i, out in enumerate(outputs) if out in self._pairs and not own[i]]
         pattern = self._file("bin_window_files")
+        if not _BIN_NUMBER.search(pattern.name) and (self._n_bins > 1 or not pattern.name):
+            raise InputError("bin_window_files names one file. Put %u for the number of the bin.")
         windows = np.zeros((len(self._pairs), self._n_bins, lmax + 1))
         for b in range(self._n_bins):
-            path = pattern.with_name(re.sub("%[udi]", str(b + 1), pattern.name))
+            path = pattern.with_name(_BIN_NUMBER.sub(str(b + 1), pattern.name))
             table = read_table(path)
             table = table[(table[:, 0] >= lmin) & (table[:, 0] <= lmax)]
             if table.shape[1] != len(inputs) + 1 or (table[:, columns].sum(axis=0) <= 0).any():
@@ -170,6 +173,8 @@ class _CMBlikes:
                     f"{path} should hold ℓ and the {len(inputs)} windows of bin_window_in_order, "
                     "each with weight between cl_lmin and cl_lmax. Check that file."
                 )
+            if (table[:, 0] % 1).any() or len(set(table[:, 0])) < len(table):
+                raise InputError(f"{path}: an ℓ is fractional or repeats. Give one row for each.")
             if table[:, leaks].any():
                 raise InputError(
                     f"{path} mixes other spectra into BB, which soblike cannot model. "

@@ -23,12 +23,24 @@ _BYTE_ORDER_MARKS = (
 )
 
 
+def expanded(path: str | Path) -> Path:
+    """``path`` with ``~`` expanded, or as it is if there is no such user."""
+    try:
+        return Path(path).expanduser()
+    except RuntimeError:
+        return Path(path)
+
+
 def existing_file(path: str | Path) -> Path:
     """``path`` with ``~`` expanded, or an InputError if no file is there."""
-    path = Path(path).expanduser()
-    if path.is_dir():
+    path = expanded(path)
+    try:
+        is_folder, is_file = path.is_dir(), path.is_file()
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read ({error.strerror}). Check the path.") from None
+    if is_folder:
         raise InputError(f"{path}: this is a folder. Give the path of a file.")
-    if not path.is_file():
+    if not is_file:
         where = "" if path.is_absolute() else f" (looked in {Path.cwd()})"
         raise InputError(f"{path}: file not found{where}. Check the path.")
     return path

@@ -10,10 +10,12 @@ from soblike.errors import InputError
 from soblike.io.files import read_text
 
 _MERGE = "tag:yaml.org,2002:merge"
+# Far more than any configuration holds, unless its aliases repeat without end.
+_MAX_VALUES = 100_000
 
 
 class _Loader(yaml.SafeLoader):
-    """Keys stay text (027 is a band, not octal), none may repeat, and 1e-3 is a number."""
+    """Keys and dates stay text (027 is a band, not octal), no key may repeat, 1e-3 is a number."""
 
     def construct_mapping(self, node: Any, deep: bool = False) -> Any:
         seen = set()
@@ -31,6 +33,7 @@ class _Loader(yaml.SafeLoader):
 
 
 _Loader.add_constructor("tag:yaml.org,2002:int", _Loader.construct_integer)
+_Loader.add_constructor("tag:yaml.org,2002:timestamp", _Loader.construct_yaml_str)
 _Loader.add_implicit_resolver(
     "tag:yaml.org,2002:float",
     re.compile(r"[-+]?(\d+\.?\d*|\.\d+)[eE][-+]?\d+$"),
@@ -43,7 +46,8 @@ def read_yaml(path: Path) -> dict[str, Any]:
     text = read_text(path).replace("\xa0", " ").replace("\u2212", "-")
     try:
         content = yaml.load(re.sub(r"[ \t]+$", "", text, flags=re.MULTILINE), _Loader)
-    except (yaml.YAMLError, ValueError, RecursionError) as error:
+        _check_plain(content)
+    except (yaml.YAMLError, ValueError, LookupError, RecursionError) as error:
         mark = getattr(error, "problem_mark", None)
         where = f", line {mark.line + 1}" if mark else ""
         problem = " ".join(str(getattr(error, "problem", error)).split())
@@ -53,3 +57,19 @@ def read_yaml(path: Path) -> dict[str, Any]:
     if not isinstance(content, dict | None):
         raise InputError(f"{path}: it is not a mapping. Write each setting as 'name: value'.")
     return content or {}
+
+
+def _check_plain(content: Any) -> None:
+    """Let through only what JSON can hold, since settings are stored and hashed as JSON."""
+    values = [content]
+    for value in values:
+        if isinstance(value, dict):
+            values += [*value, *value.values()]
+        elif isinstance(value, list):
+            values += value
+        elif isinstance(value, str):
+            value.encode()
+        elif not isinstance(value, int | float | None):
+            raise ValueError(f"{value!r} is not text, a number or a list")
+        if len(values) > _MAX_VALUES:
+            raise ValueError(f"it expands to over {_MAX_VALUES} values")

@@ -16,7 +16,7 @@ from pydantic import (
 )
 
 from soblike.errors import InputError, suggestion
-from soblike.io.files import existing_file
+from soblike.io.files import existing_file, expanded
 from soblike.io.map_conventions import Conventions, parse_unit
 
 MAX_NSIDE = 8192
@@ -62,7 +62,7 @@ def _resolve(value: Any, info: ValidationInfo) -> Path:
     if not isinstance(value, str | Path):
         raise InputError(f"{value!r} is not a path. Give the path of a file.")
     folder = (info.context or {}).get("folder", Path())
-    return existing_file(folder / Path(value).expanduser()).absolute()
+    return existing_file(folder / expanded(value)).absolute()
 
 
 File = Annotated[Path, BeforeValidator(_resolve)]

@@ -11,7 +11,9 @@ from matplotlib.figure import Figure
 
 def png(figure: Figure) -> bytes:
     buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", dpi=110, bbox_inches="tight")
+    # Cropping draws a figure twice, and one with a constrained layout needs none.
+    crop = None if figure.get_constrained_layout() else "tight"
+    figure.savefig(buffer, format="png", dpi=110, bbox_inches=crop)
     return buffer.getvalue()
 
 

@@ -9,10 +9,10 @@ from astropy.io import fits
 from pixell import curvedsky, enmap
 
 import soblike
-from soblike.cli import main
 from soblike.io.sacc_reader import read_dataset
 from soblike.model.cmb import BB, EE, planck_2018
 from soblike.model.seds import cmb_sed
+from soblike.pipeline.results import analyse
 from soblike.sphere.alm import gaussian_alm
 from soblike.sphere.grid import Grid
 from soblike.survey.footprint import sat_hits
@@ -180,11 +180,13 @@ def test_one_split_is_refused(tmp_path, capsys):
 
 def test_weights_with_a_sharp_edge_are_warned_of(tmp_path, capsys):
     hp.write_map(tmp_path / "binary.fits", 1.0 * (sat_hits(Grid.healpix(NSIDE)) > 0.1))
-    config = settings(tmp_path, healpix()) | {"covariance": {"method": "analytic"}}
+    config = small_run(covariance={"method": "analytic"})
+    config["sat"]["nside"] = NSIDE
     config["sat"]["weights"] = "binary.fits"
-    assert main(["report", str(preprocess(tmp_path, config))]) == 0
-    for stream in capsys.readouterr():
-        assert "sat.weights: this map leaks E into B" in stream
+    config["template"]["source"] = "none"
+    summary = analyse(preprocess(tmp_path, config)).summary
+    for text in (capsys.readouterr().err, summary["assumptions"][-1]):
+        assert "sat.weights: this map leaks E into B" in text
 
 
 def test_written_maps_come_back_as_the_same_dataset(tmp_path, capsys):
