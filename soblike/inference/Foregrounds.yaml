@@ -87,11 +87,11 @@ params:
     proposal: 0.4
     latex: \gamma_\mathrm{s}
 
-  # With jeffreys. B stays within the bounds above.
+  # With jeffreys. A negative B is unphysical, and allowed because an edge at 0 biases r low.
   b_dust:
-    prior: {min: 0, max: 300}
-    ref: {min: 0, max: 1}
-    proposal: 0.6
+    prior: {min: -300, max: 300}
+    ref: {dist: norm, loc: 0, scale: 0.3}
+    proposal: 1
     latex: b_\mathrm{d}
   b_sync:
     prior: {min: -300, max: 300}

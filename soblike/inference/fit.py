@@ -12,6 +12,7 @@ from scipy.optimize import least_squares, minimize
 
 from soblike.errors import InputError, suggestion
 from soblike.inference.likelihood import BBLikelihood
+from soblike.inference.moment_search import best_slopes, moment_pairs
 
 Info: TypeAlias = Mapping[str, Any] | str | Path | Model
 
@@ -19,6 +20,9 @@ Info: TypeAlias = Mapping[str, Any] | str | Path | Model
 _STEP = 0.03
 # Stands in for the residuals where the likelihood is zero, to turn the optimiser back.
 _REJECTED = 1e8
+# These optimiser steps come close enough for a linear model, and this gain in χ² matters.
+_ROUGH_STEPS = 5
+_WORTH_A_RESTART = 0.003
 
 
 @dataclass(frozen=True, eq=False)
@@ -163,20 +167,19 @@ class Posterior:
         return np.concatenate(residuals)
 
     def maximum(self, start: np.ndarray) -> np.ndarray:
-        """The posterior maximum nearest to ``start``."""
+        """The posterior maximum nearest to ``start``, but the best one in the moments' slopes."""
         self.evaluate(start)
         if not self.names:
             return start
-        result = least_squares(
-            self._residuals,
-            np.clip(start, *self._bounds),
-            jac=self._jacobian,
-            bounds=self._bounds,
-            x_scale=self._scale,
-            ftol=1e-8,
-            xtol=1e-12,
-            max_nfev=2000,
-        )
+        pairs = moment_pairs(self.names, self._bounds)
+        if pairs:
+            rough = self._least_squares(start, steps=_ROUGH_STEPS)
+            start, _ = best_slopes(self._residuals, rough.x, rough.jac, pairs, self._bounds)
+        result = self._least_squares(start)
+        if pairs:
+            start, chi2 = best_slopes(self._residuals, result.x, result.jac, pairs, self._bounds)
+            if chi2 < 2 * result.cost - _WORTH_A_RESTART:
+                result = min(result, self._least_squares(start), key=lambda found: found.cost)
         if not result.success:
             raise InputError(f"the fit did not converge ({result.message}). Start it elsewhere.")
         return result.x if self._only_squares else self._polish(result.x)
@@ -189,6 +192,18 @@ class Posterior:
         if not self._only_squares:
             fisher += _hessian(self._other_terms, self.inside(point), self._scale)
         return np.linalg.inv(fisher) * np.outer(self._scale, self._scale)
+
+    def _least_squares(self, start: np.ndarray, *, steps: int = 2000) -> Any:
+        return least_squares(
+            self._residuals,
+            np.clip(start, *self._bounds),
+            jac=self._jacobian,
+            bounds=self._bounds,
+            x_scale=self._scale,
+            ftol=1e-8,
+            xtol=1e-12,
+            max_nfev=steps,
+        )
 
     def _evaluates(self, point: np.ndarray) -> bool:
         loglike = self.model.loglike(self.named(point), return_derived=False)

@@ -16,8 +16,8 @@ from soblike.inference.component import (
     require,
 )
 from soblike.model.decorrelation import SCALINGS
-from soblike.model.foregrounds import ForegroundModel
-from soblike.model.jeffreys import MOMENT_BOUNDS, MomentErrors
+from soblike.model.foregrounds import COMPONENTS, ForegroundModel
+from soblike.model.jeffreys import MomentErrors
 
 MAX_MOMENTS_LMAX = 6000
 _SWITCHES = {
@@ -44,7 +44,7 @@ class Foregrounds(Component, Theory):
     def get_modified_defaults(cls, defaults: Any, input_options: Any = None) -> Any:
         options = input_options or {}
         if options.get("jeffreys"):
-            for component in MOMENT_BOUNDS:
+            for component in COMPONENTS:
                 name = f"B_{component}"
                 defaults["params"][name] = {
                     "derived": True,
@@ -99,17 +99,14 @@ class Foregrounds(Component, Theory):
                     hint = suggestion(name, dict.fromkeys(self._bands))
                     raise InputError(f"shifts names '{name}', not a band in use. {hint}")
 
-    def calculate(self, state: Any, want_derived: bool = True, **params: float) -> bool:
+    def calculate(self, state: Any, want_derived: bool = True, **params: float) -> None:
         if self.jeffreys:
-            for component, (low, high) in MOMENT_BOUNDS.items():
-                sigma = self.moment_errors(component, params[f"gamma_{component}"])
-                params[f"B_{component}"] = amplitude = params[f"b_{component}"] * sigma
-                if not low <= amplitude <= high:
-                    return False
-            if want_derived:
-                state["derived"] = {f"B_{c}": params[f"B_{c}"] for c in MOMENT_BOUNDS}
+            state["derived"] = {
+                f"B_{c}": params[f"b_{c}"] * self.moment_errors(c, params[f"gamma_{c}"])
+                for c in COMPONENTS
+            }
+            params |= state["derived"]
         state["bb_foregrounds"] = {name: model(params) for name, model in self._models.items()}
-        return True
 
     def get_bb_foregrounds(self, name: str) -> dict[str, np.ndarray]:
         """Bandpowers of each component, shape (n_bins, n_pairs), as requested under ``name``."""

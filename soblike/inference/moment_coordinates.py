@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from soblike.inference.foregrounds import Foregrounds
-from soblike.model.jeffreys import MOMENT_BOUNDS
+from soblike.model.foregrounds import COMPONENTS
 
 # Keeps the logit finite on a prior's very edge.
 _EDGE = 1e-12
@@ -24,7 +24,7 @@ class MomentCoordinates:
         theories = [t for t in model.theory.values() if isinstance(t, Foregrounds) and t.moments]
         self._amplitudes: list[tuple[str, int, int]] = []
         self._slopes: list[tuple[int, float, float]] = []
-        for component in MOMENT_BOUNDS:
+        for component in COMPONENTS:
             if not theories or f"gamma_{component}" not in names:
                 continue
             self._errors, gamma = theories[0].moment_errors, names.index(f"gamma_{component}")

@@ -14,6 +14,7 @@ from soblike.model.legendre import SpectrumConvolution
 from soblike.model.seds import BandResponses
 from soblike.model.windows import apply_windows
 
+COMPONENTS = ("dust", "sync")
 PIVOT_ELL = 80.0
 MOMENT_UNIT = 1e-6
 

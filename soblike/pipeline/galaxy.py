@@ -9,6 +9,7 @@ import numpy as np
 from soblike.errors import InputError
 from soblike.io.dataset import Band
 from soblike.io.maps import read_scalar_map, read_stokes
+from soblike.model.foregrounds import COMPONENTS
 from soblike.model.seds import BandResponses, cmb_per_rj
 from soblike.pipeline.config import Foregrounds
 from soblike.pipeline.user_maps import checked
@@ -68,7 +69,7 @@ def make_galaxy(
         return gaussian_galaxy(p, bands, realisation, lmax)
     grid, moments = sky.modulation_grid(lmax), settings.model_dump()
     beta_dust, beta_sync = (
-        sky.gaussian_index(name, moments, realisation, grid, lmax) for name in sky.COMPONENTS
+        sky.gaussian_index(name, moments, realisation, grid, lmax) for name in COMPONENTS
     )
     amplitudes = sky.gaussian_amplitudes(p, realisation, lmax)
     return sky.with_varying_indices(

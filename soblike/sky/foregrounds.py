@@ -11,7 +11,7 @@ import numpy as np
 from numpy.polynomial import chebyshev
 
 from soblike.io.dataset import Band
-from soblike.model.foregrounds import amplitude_spectrum, index_spectrum
+from soblike.model.foregrounds import COMPONENTS, amplitude_spectrum, index_spectrum
 from soblike.model.seds import DUST_PIVOT_GHZ, SYNC_PIVOT_GHZ, BandResponses
 from soblike.sky.random import Realisation
 from soblike.sphere.alm import alm_lmax, filtered, gaussian_alm, unit_alm
@@ -19,7 +19,6 @@ from soblike.sphere.grid import Grid
 
 # Planck finds about twice as much power in the foregrounds' E-modes as in their B-modes.
 EE_OVER_BB = 2.0
-COMPONENTS = ("dust", "sync")
 _PIVOTS = (Band.delta("dust", DUST_PIVOT_GHZ), Band.delta("sync", SYNC_PIVOT_GHZ))
 
 

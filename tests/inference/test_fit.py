@@ -45,6 +45,18 @@ def test_other_terms_of_the_posterior_count(model):
     assert soblike.fisher_errors(info)["r"] == pytest.approx(sigma / np.sqrt(2), rel=0.01)
 
 
+def test_best_fit_with_moments_does_not_depend_on_the_starting_slopes():
+    model = make_model(foregrounds={"moments": True})
+    starts = [
+        {"B_dust": 0, "B_sync": 0, "gamma_dust": dust, "gamma_sync": sync}
+        for dust, sync in ((-5.9, -5.9), (-2.1, -2.1), (-4, -5.9))
+    ]
+    chi2 = [soblike.best_fit(model, start).chi2 for start in starts]
+    assert np.ptp(chi2) < 0.01
+    fixed = {"gamma_dust": -2, "gamma_sync": -2}
+    assert chi2[0] < soblike.best_fit(make_info(None, {"moments": True}, params=fixed)).chi2 + 0.01
+
+
 @pytest.mark.parametrize("temperature", [1, 2])
 def test_independent_steps_sample_a_skewed_posterior_exactly(temperature):
     """A gamma distribution, which the fitted proposal does not resemble."""

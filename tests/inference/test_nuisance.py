@@ -10,12 +10,14 @@ from cobaya.model import get_model
 from cobaya.run import run
 
 import soblike
+from soblike.inference.fit import Posterior
 from soblike.inference.likelihood import EXAMPLE_FILE
 from soblike.io.dataset import Band
 from soblike.io.sacc_reader import read_dataset
 from soblike.io.sacc_writer import write_dataset
 from soblike.model.blinding import secret_offset
 from soblike.model.foregrounds import FIDUCIAL_FOREGROUNDS
+from soblike.pipeline.analysis import sample
 
 from support import BKP_DATASET, CMB_TABLES, chi2, make_info, make_model, needs_shared
 
@@ -144,6 +146,20 @@ def test_jeffreys_parameters_count_sigmas_of_the_moments(example, tmp_path):
             params=params,
         )
         assert soblike.fisher_errors(info, {"b_dust": 0.05})["b_dust"] == pytest.approx(1, abs=0.05)
+
+
+def test_jeffreys_prior_removes_the_shift_of_the_mean_of_r(example, tmp_path):
+    """The data are the model, with r = 0 and uniform SEDs."""
+    write_dataset(replace(example, bandpowers=example.fiducial), tmp_path / "d.fits")
+    shifts = []
+    for jeffreys in (False, True):
+        options = {"moments": True, "jeffreys": jeffreys}
+        info = make_info({"data_file": str(tmp_path / "d.fits")}, options)
+        posterior = Posterior(info)
+        chain, _ = sample(posterior, posterior.point(None), seed=0, max_samples=1500)
+        shifts.append(chain.mean("r") / chain.std("r"))
+    assert shifts[0] < -0.4
+    assert abs(shifts[1]) < 0.2
 
 
 def test_blinding_moves_r_alone_and_leaves_no_trace(tmp_path, capsys):

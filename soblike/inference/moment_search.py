@@ -1,0 +1,63 @@
+"""A scan over the moments' slopes γ, in which the posterior has several maxima."""
+
+from collections.abc import Callable, Sequence
+from itertools import product
+
+import numpy as np
+from scipy.optimize import lsq_linear
+
+from soblike.model.foregrounds import COMPONENTS
+
+_SLOPES_TRIED = 9
+# Small enough for the Hamimeche-Lewis residuals to be linear in B, even at γ = −6.
+_SMALL_AMPLITUDE = 1e-7
+
+
+def moment_pairs(names: Sequence[str], bounds: np.ndarray) -> list[tuple[int, int]]:
+    """The positions in ``names`` of each moment's amplitude and slope, if both are sampled."""
+    pairs = [
+        (names.index(amplitude), names.index(slope))
+        for component, letter in product(COMPONENTS, "Bb")
+        if {amplitude := f"{letter}_{component}", slope := f"gamma_{component}"} <= set(names)
+    ]
+    return [pair for pair in pairs if np.isfinite(bounds[:, pair[1]]).all()]
+
+
+def best_slopes(
+    residuals: Callable[[np.ndarray], np.ndarray],
+    point: np.ndarray,
+    jacobian: np.ndarray,
+    pairs: Sequence[tuple[int, int]],
+    bounds: np.ndarray,
+) -> tuple[np.ndarray, float]:
+    """The best point on a grid of slopes and its χ², for a model linear in all else.
+
+    ``jacobian`` is that of ``residuals`` at ``point``, and ``bounds`` has shape (2, n).
+    """
+    amplitudes, slopes = map(list, zip(*pairs, strict=True))
+    others = np.delete(np.arange(len(point)), amplitudes + slopes)
+    base = point.copy()
+    base[amplitudes] = 0
+    without_moments, solver = residuals(base), np.linalg.pinv(jacobian[:, others])
+
+    def column(amplitude: int, slope: int, gamma: float) -> np.ndarray:
+        moved = base.copy()
+        moved[[amplitude, slope]] = _SMALL_AMPLITUDE, gamma
+        return (residuals(moved) - without_moments) / _SMALL_AMPLITUDE
+
+    def solve(gammas: Sequence[float], columns: Sequence[np.ndarray]) -> tuple[np.ndarray, float]:
+        both = np.column_stack([*columns, without_moments])
+        left = both - jacobian[:, others] @ (solver @ both)
+        norms = np.linalg.norm(left[:, :-1], axis=0).clip(1e-30)
+        fit = lsq_linear(left[:, :-1] / norms, -left[:, -1], bounds[:, amplitudes] * norms, "bvls")
+        best = base.copy()
+        best[amplitudes], best[slopes] = fit.x / norms, gammas
+        best[others] -= solver @ both @ np.append(best[amplitudes], 1)
+        return np.clip(best, *bounds), 2 * fit.cost
+
+    grids = [
+        [(g, column(amplitude, slope, g)) for g in np.linspace(*bounds[:, slope], _SLOPES_TRIED)]
+        for amplitude, slope in pairs
+    ]
+    fits = (solve(*zip(*choice, strict=True)) for choice in product(*grids))
+    return min(fits, key=lambda fit: fit[1])
