@@ -1,7 +1,6 @@
 # The ensembles behind docs/validation.md. First make the stand-in skies:
 #   python scripts/make_stand_in_sky.py PYSM_NSIDE64_FOLDER output/stand_in
 template: {source: gaussian, residual_lensing: 0.35}
-# One covariance serves every sky, as in the paper.
 covariance: {method: simulations, simulations: 500, fit_foregrounds: false}
 
 validation:
@@ -10,17 +9,16 @@ validation:
   chain_samples: 2000
   cases:
     uniform SEDs: {realisations: 300}
-    r = 0.01:
-      settings:
-        sky: {r: 0.01}
-        covariance: &few {method: calibrated, simulations: 20}
-      chains: 0
+    r = 0.01: {settings: {sky: {r: 0.01}}}
 
     d1s1 stand-in:
       settings: &d1s1
         sky:
-          foregrounds:
+          foregrounds: &galaxy
             model: maps
+            # The real sky's amplitudes in the footprint, for the small scales and the covariance.
+            A_dust: 22
+            A_sync: 0.8
             maps: &maps
               dust: ../output/stand_in/dust_353GHz.fits
               sync: ../output/stand_in/sync_30GHz.fits
@@ -30,39 +28,31 @@ validation:
               small_scales_from: 128
               pixel_window: true
       fit: {moments: true}
-      chains: 5
     dmsm stand-in:
       settings: &dmsm
         sky:
           foregrounds:
-            model: maps
+            <<: *galaxy
             maps: {<<: *maps, beta_sync: ../output/stand_in/beta_sync_stronger.fits}
       fit: {moments: true}
-      chains: 5
-    d1s1 stand-in, no moments: {settings: *d1s1, chains: 0}
-    dmsm stand-in, no moments: {settings: *dmsm, chains: 0}
-    d1s1 stand-in, Jeffreys:
-      settings: *d1s1
-      fit: {moments: true, jeffreys: true}
-      delensing: true
-      realisations: 5
+    d1s1 stand-in, no moments: {settings: *d1s1}
+    dmsm stand-in, no moments: {settings: *dmsm}
 
-    no neighbours: {settings: {covariance: {neighbours: 0}}, realisations: 300, chains: 0, delensing: true}
-    one neighbour: {settings: {covariance: {neighbours: 1}}, realisations: 300, chains: 0, delensing: true}
+    no neighbours: {settings: {covariance: {neighbours: 0}}, realisations: 300, delensing: true}
+    one neighbour: {settings: {covariance: {neighbours: 1}}, realisations: 300, delensing: true}
+
     calibrated on 20:
-      settings: {covariance: *few}
+      settings: {covariance: &few {method: calibrated, simulations: 20}}
       realisations: 300
-      chains: 0
-      delensing: true
-
-    Hamimeche-Lewis: {fit: {statistic: hl}, delensing: true}
-    A_L to 1%: {fit: {lensing_prior: 0.01}, chains: 0, delensing: true}
-    A_L free: {fit: {lensing_prior: free}, chains: 0, delensing: true}
-
+    template subtracted: {settings: {template: {subtract: true}, covariance: *few}}
     35% of the lensing:
       settings:
         sky: {lensing_amplitude: 0.35}
         covariance: {<<: *few, lensing_amplitude: 0.35}
       delensing: false
-      chains: 0
-    template subtracted: {settings: {template: {subtract: true}, covariance: *few}, chains: 0, realisations: 20}
+
+    Hamimeche-Lewis: {fit: {statistic: hl}}
+    A_L to 1%: {fit: {lensing_prior: 0.01}}
+    A_L free: {fit: {lensing_prior: free}}
+
+    d1s1 stand-in, Jeffreys: {settings: *d1s1, fit: {moments: true, jeffreys: true}}

@@ -3,9 +3,11 @@ template: {source: gaussian, residual_lensing: 0.35}
 covariance: {method: calibrated, simulations: 20}
 
 validation:
-  realisations: 20
-  chains: 0
+  realisations: 100
+  chains: 10
+  chain_samples: 2000
   cases:
+    optimal weights for no delensing: {settings: {template: {source: none}}}
     hits weights: {settings: {sat: {weights: hits}}}
     uniform weights: {settings: {sat: {weights: uniform}}}
     three bands, optimal:

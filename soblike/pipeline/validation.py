@@ -30,6 +30,8 @@ log = logging.getLogger(__name__)
 # Numbers from here on are never used for a covariance or a template's training.
 FIRST_HELD_OUT = 10 * MAX_SIMULATIONS
 _CHAIN_CONVERGENCE = 0.03
+# Raise it when fits or chains would change. The simulations stay valid.
+_FITS_REVISION = 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,14 +39,16 @@ class Outcome:
     """The fits of one case, without or with delensing.
 
     ``fits`` has r, sigma_r and A_L at the posterior maximum of each realisation; ``chains``
-    has the mean r and sigma_r of the first few. ``chi2`` is χ² per point at the true model,
-    of single realisations and of their mean; it is None where that model is not known.
+    has the mean r and sigma_r of the first few. ``r_of_mean`` is the fit to the mean spectra,
+    whose little noise leaves it almost free of the priors' edges. ``chi2`` is χ² per point at
+    the true model, of single realisations and of their mean; None where that model is not known.
     """
 
     case: Case
     delensing: bool
     fits: dict[str, np.ndarray]
     chains: dict[str, np.ndarray]
+    r_of_mean: float
     chi2: tuple[float, float] | None
     residual_lensing: float
 
@@ -111,17 +115,20 @@ class _Ensemble:
 
     def outcome(self) -> Outcome:
         case, folder, team = self._case, self._pipeline.folder, self._pipeline.team
-        inputs = self._path.stem, case.config.sky.inputs, case.fit, self._delensing
+        inputs = _FITS_REVISION, self._path.stem, case.config.sky.inputs, case.fit, self._delensing
         fits = Checkpoints(folder, "fits", *inputs)
-        fits.complete(team, self._fit, range(case.realisations))
+        fits.complete(team, lambda n: self._fit(self._spectra[:, n]), range(case.realisations))
         chains = Checkpoints(folder, "chains", *inputs, case.chain_samples)
         chains.complete(team, lambda n: self._chain(n, fits.load(n)["point"]), range(case.chains))
+        mean = Checkpoints(folder, "fit of the mean", *inputs, case.realisations)
+        r_of_mean = mean.once(team, lambda: self._fit(self._spectra.mean(axis=1)))["r"]
         residual = self._pipeline.residual_lensing if self._delensing else 1.0
         return Outcome(
             case,
             self._delensing,
             _stacked(fits, case.realisations, "r", "sigma_r", "A_L"),
             _stacked(chains, case.chains, "r", "sigma_r"),
+            float(r_of_mean),
             self._chi2(),
             residual,
         )
@@ -144,12 +151,12 @@ class _Ensemble:
         params["A_L"] = centre if fit.lensing_prior == "fixed" else sampled
         return Posterior(info)
 
-    def _with_data(self, index: int) -> Posterior:
-        self._posterior.likelihoods[0].replace_data(*self._spectra[:, index])
+    def _with_data(self, spectra: np.ndarray) -> Posterior:
+        self._posterior.likelihoods[0].replace_data(*spectra)
         return self._posterior
 
-    def _fit(self, index: int) -> Arrays:
-        posterior = self._with_data(index)
+    def _fit(self, spectra: np.ndarray) -> Arrays:
+        posterior = self._with_data(spectra)
         point = posterior.maximum(posterior.point(None))
         # A γ that the data leave free is held by its prior alone.
         errors = np.sqrt(posterior.covariance(point, prior_widths=1.0).diagonal())
@@ -158,8 +165,10 @@ class _Ensemble:
         return {"point": point, **{name: np.array(value) for name, value in found.items()}}
 
     def _chain(self, index: int, best: np.ndarray) -> Arrays:
-        limits = {"convergence": _CHAIN_CONVERGENCE, "max_samples": self._case.chain_samples}
-        chain, _ = sample(self._with_data(index), best, seed=index, **limits)  # type: ignore[arg-type]
+        posterior, limit = self._with_data(self._spectra[:, index]), self._case.chain_samples
+        chain, _ = sample(
+            posterior, best, seed=index, convergence=_CHAIN_CONVERGENCE, max_samples=limit
+        )
         return {"r": np.array(chain.mean("r")), "sigma_r": np.array(chain.std("r"))}
 
     def _chi2(self) -> tuple[float, float] | None:

@@ -17,6 +17,7 @@ from soblike.report.style import COLOURS, LABELS, literal, new_figure
 _COLUMNS = (
     ("N", "realisations", 1, "d"),
     ("mean r̂ − r", "bias", 1e3, "+.2f"),
+    ("r̂ − r of mean", "bias_of_mean", 1e3, "+.2f"),
     ("scatter of r̂", "scatter", 1e3, ".2f"),
     ("σ(r)", "sigma_r", 1e3, ".2f"),
     ("σ(r), chains", "chain_sigma_r", 1e3, ".2f"),
@@ -56,6 +57,7 @@ def summarise(outcome: Outcome) -> dict[str, Any]:
         "residual_lensing": outcome.residual_lensing,
         "realisations": len(fits["r"]),
         "bias": fits["r"].mean() - sky.r,
+        "bias_of_mean": outcome.r_of_mean - sky.r,
         "scatter": fits["r"].std(ddof=1),
         "sigma_r": fits["sigma_r"].mean(),
         "pull_width": _pulls(outcome).std(ddof=1),

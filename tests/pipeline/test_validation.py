@@ -46,7 +46,10 @@ def results(tmp_path_factory):
 
 @pytest.mark.parametrize("key", [("uniform", False), ("uniform", True), ("tensors", True)])
 def test_r_is_unbiased(results, key):
-    assert abs(results[key]["bias"]) < 0.3 * results[key]["sigma_r"]
+    row = results[key]
+    assert abs(row["bias"]) < 0.3 * row["sigma_r"]
+    # Without moments the fit is nearly linear, so it commutes with the mean.
+    assert row["bias_of_mean"] == pytest.approx(row["bias"], abs=0.05 * row["sigma_r"])
 
 
 @pytest.mark.parametrize("delensing", [False, True])
