@@ -3,19 +3,34 @@
 import os
 import re
 import shlex
+import shutil
 import subprocess
+import sys
 
+import numpy as np
 import pytest
 import yaml
 from cobaya.run import run as cobaya_run
 
 from soblike import cli
 from soblike.pipeline.config import Config, Filter, load_config
-from soblike.pipeline.validation_config import CaseSettings, Validation
+from soblike.pipeline.validation_config import CaseSettings, Validation, load_cases
 
-from support import BIN, ENVIRONMENT, ROOT, small_run, write_config
+from support import (
+    BIN,
+    BKP_DATASET,
+    DATA,
+    ENVIRONMENT,
+    REFERENCE,
+    ROOT,
+    needs_shared,
+    small_run,
+    write_config,
+)
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+USE_PUBLIC_DATA = ("bbpower", "spectra", "validation")
+PUBLIC_INPUTS = {BKP_DATASET.name: BKP_DATASET, "PYSM_NSIDE64_FOLDER": DATA / "pysm_nside64"}
 # CI itself, and tests/test_install.py, run these.
 RUN_ELSEWHERE = ("make ", "pip install", "cobaya-run yaml/delensing.yaml")
 
@@ -27,9 +42,17 @@ def blocks(page):
         yield language, content, name and name[1]
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+@pytest.mark.parametrize(
+    "page",
+    [
+        pytest.param(page, id=page.stem, marks=[needs_shared] * (page.stem in USE_PUBLIC_DATA))
+        for page in PAGES
+    ],
+)
 def test_page_works(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    # The paper's run is meant for a cluster's disk.
+    monkeypatch.setattr("soblike.pipeline.feasibility._free_disk", lambda _: 1e12)
     environment = ENVIRONMENT | {"PATH": f"{BIN}{os.pathsep}{os.environ['PATH']}"}
     for language, content, name in blocks(page):
         if name:
@@ -42,7 +65,7 @@ def test_page_works(page, tmp_path, monkeypatch):
             lines = [line for line in content.splitlines() if not line.startswith(RUN_ELSEWHERE)]
             subprocess.run(["bash", "-ec", "\n".join(lines)], env=environment, check=True)
         else:
-            check_long_commands(content)
+            check_long_commands(content, tmp_path)
     for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
         linked = page.parent / target if target else page
         assert linked.exists()
@@ -53,24 +76,36 @@ def test_page_works(page, tmp_path, monkeypatch):
 
 def check_yaml(content, folder):
     if "likelihood" in (settings := yaml.safe_load(content)):
-        assert len(cobaya_run(settings)[1].products()["sample"]) == 1
+        link_public_files(content, folder)
+        settings["sampler"] = {"evaluate": None}
+        assert np.isfinite(cobaya_run(settings)[1].products()["sample"]["chi2"]).all()
         return
     for name in re.findall(r"\w+\.(?:fits|txt)", content):
         (folder / name).touch()
     load_config(write_config(folder, **settings))
 
 
-def check_long_commands(content):
-    """Those that take hours, or the user's own files: they parse, and the project's files exist."""
+def link_public_files(content, folder):
+    """Stand in for the files of a BBPower run."""
+    for path in (*REFERENCE.glob("*"), *DATA.glob("cmb/*")):
+        if (name := path.name.removesuffix(".gz")) in content:
+            (folder / name).symlink_to(path)
+
+
+def check_long_commands(content, folder):
+    """Run each as far as it goes in seconds. test_yaml_inputs.py runs those of cobaya-run."""
+    for name in ("yaml", "preprocessing", "validation", "scripts"):
+        shutil.copytree(ROOT / name, folder / name, dirs_exist_ok=True)
     for line in content.splitlines():
-        words = shlex.split(line, comments=True)
-        if "soblike" in words:
-            cli._parser().parse_args(words[words.index("soblike") + 1 :])
-        for word in words:
-            if word.startswith(
-                ("yaml/", "preprocessing/", "validation/", "scripts/", "benchmarks/")
-            ):
-                assert (ROOT / word).exists()
+        words = [str(PUBLIC_INPUTS.get(word, word)) for word in shlex.split(line, comments=True)]
+        if "cobaya-run" in words:
+            assert (folder / words[words.index("cobaya-run") + 1]).exists()
+        elif words[0] == "python":
+            subprocess.run([sys.executable, *words[1:]], check=True)
+        elif (arguments := words[words.index("soblike") + 1 :])[0] == "validate":
+            assert load_cases(cli._parser().parse_args(arguments).config)
+        else:
+            assert cli.main(arguments + ["--dry-run"] * (arguments[0] == "preprocess")) == 0
 
 
 def test_every_setting_is_documented():

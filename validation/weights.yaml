@@ -12,8 +12,10 @@ validation:
     uniform weights: {settings: {sat: {weights: uniform}}}
     three bands, optimal:
       settings: &central
-        sat: &sat
-          bands:
+        sat:
+          # The three bands coadded, since nothing is cleaned.
+          cleaned_noise_uk_arcmin: 1.77
+          bands: &bands
             f093: {frequency: 93, fwhm_arcmin: 30, noise_uk_arcmin: 2.5, ell_knee: 25, alpha_knee: -2.5}
             f145: {frequency: 145, fwhm_arcmin: 17, noise_uk_arcmin: 2.8, ell_knee: 25}
             f225: {frequency: 225, fwhm_arcmin: 11, noise_uk_arcmin: 5.5, ell_knee: 35}
@@ -21,5 +23,5 @@ validation:
         template: {source: none}
       fit: {foregrounds: false}
     three bands, hybrid:
-      settings: {<<: *central, sat: {<<: *sat, weights: hybrid}}
+      settings: {<<: *central, sat: {bands: *bands, weights: hybrid}}
       fit: {foregrounds: false}

@@ -97,6 +97,7 @@ class Sat(Section):
     splits: Annotated[int, Field(ge=2, le=64)] = 4
     hits: File | None = None
     weights: Annotated[Any, word_or_file("optimal", "hits", "uniform", "hybrid")] = "optimal"
+    cleaned_noise_uk_arcmin: Positive | None = None
     apodization_deg: Annotated[float, Field(gt=0, le=90)] | None = None
     galactic_mask: Annotated[Any, BeforeValidator(number_or_file)] = None
     nside: Nside | None = None

@@ -74,6 +74,8 @@ class SatSurvey:
 
     def cleaned_noise(self, levels: np.ndarray) -> float:
         """White noise after foreground cleaning, given each band's, in μK-arcmin."""
+        if self.settings.cleaned_noise_uk_arcmin is not None:
+            return self.settings.cleaned_noise_uk_arcmin
         responses, p = BandResponses(self.bands), FIDUCIAL_FOREGROUNDS
         foregrounds = responses.dust(p["beta_dust"], p["T_dust"]), responses.sync(p["beta_sync"])
         return cleaned_noise(np.vstack([np.ones(len(levels)), *foregrounds]), levels)

@@ -46,15 +46,17 @@ def test_other_terms_of_the_posterior_count(model):
 
 
 def test_best_fit_with_moments_does_not_depend_on_the_starting_slopes():
+    """This draw of the noise has a second maximum at steep slopes, 0.13 worse in χ²."""
     model = make_model(foregrounds={"moments": True})
-    starts = [
-        {"B_dust": 0, "B_sync": 0, "gamma_dust": dust, "gamma_sync": sync}
-        for dust, sync in ((-5.9, -5.9), (-2.1, -2.1), (-4, -5.9))
-    ]
-    chi2 = [soblike.best_fit(model, start).chi2 for start in starts]
-    assert np.ptp(chi2) < 0.01
-    fixed = {"gamma_dust": -2, "gamma_sync": -2}
-    assert chi2[0] < soblike.best_fit(make_info(None, {"moments": True}, params=fixed)).chi2 + 0.01
+    likelihood = model.likelihood["soblike.BBLikelihood"]
+    data = likelihood.dataset
+    noise = np.linalg.cholesky(data.covariance) @ np.random.default_rng(1).normal(size=756)
+    likelihood.replace_data(data.fiducial + noise.reshape(data.fiducial.shape), data.noise)
+    steep, shallow = (
+        soblike.best_fit(model, {"B_dust": 0, "B_sync": 0, "gamma_dust": g, "gamma_sync": g}).chi2
+        for g in (-5.9, -2.1)
+    )
+    assert steep == pytest.approx(shallow, abs=0.01)
 
 
 @pytest.mark.parametrize("temperature", [1, 2])

@@ -5,6 +5,8 @@ import pytest
 
 from soblike.cli import main
 from soblike.io.sacc_reader import read_dataset
+from soblike.pipeline.config import Config
+from soblike.pipeline.experiment import Experiment
 
 from support import DATA, needs_shared, small_run, write_config
 
@@ -48,6 +50,17 @@ def test_full_sky_covariance_is_knoxs(splits, tmp_path):
     np.testing.assert_allclose(data.noise[:, 0], noise, rtol=1e-3)
     knox = 2 * ((data.fiducial[:, 0] + noise) ** 2 + noise**2 / (splits - 1)) / (2 * data.ells + 1)
     np.testing.assert_allclose(data.covariance.diagonal(), knox, rtol=1e-3)
+
+
+def test_optimal_weights_tend_to_the_hits_as_the_cleaned_noise_grows():
+    def weights(**sat):
+        settings = small_run()
+        settings["sat"] |= sat
+        return Experiment(Config.model_validate(settings)).weights.native.values
+
+    hits = weights(weights="hits")
+    np.testing.assert_allclose(weights(cleaned_noise_uk_arcmin=1e3), hits, atol=1e-4)
+    assert np.abs(weights(cleaned_noise_uk_arcmin=1) - hits).max() > 0.1
 
 
 @pytest.mark.parametrize(("galaxy", "says"), [({}, 0), ({"model": "dmsm"}, 1), ({"B_dust": 1}, 1)])
