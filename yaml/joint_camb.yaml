@@ -45,7 +45,7 @@ params:
   r:
     prior: {min: 0, max: 0.1}
     ref: {min: 0, max: 0.002}
-    proposal: 0.001
+    proposal: 0.0006
     latex: r
   A_L:
     prior: {min: 0.5, max: 1.5}
@@ -54,7 +54,8 @@ params:
 sampler:
   mcmc:
     # Foreground steps reuse CAMB's spectra, and dragging takes many for each CAMB run.
+    # A_L must follow the lensing power, and with fewer steps most CAMB runs are rejected.
     drag: true
-    oversample_power: 0.4
+    oversample_power: 0.7
     Rminus1_stop: 0.02
 output: chains/joint_camb
