@@ -14,6 +14,8 @@ from soblike.errors import InputError
 if TYPE_CHECKING:
     from soblike.pipeline.parallel import Team
 
+_CONFIG_HELP = "a YAML file of settings; see docs/configuration.md"
+
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command line, and return its exit status."""
@@ -51,7 +53,9 @@ def _parser() -> argparse.ArgumentParser:
     def add(run: Any, output: str = "DIR") -> argparse.ArgumentParser:
         name = run.__name__.strip("_")
         command = commands.add_parser(name, help=run.__doc__, description=run.__doc__)
-        command.add_argument("-o", "--output", type=Path, required=True, metavar=output)
+        command.add_argument(
+            "-o", "--output", type=Path, required=True, metavar=output, help="where to write"
+        )
         if output == "DIR":
             share = "threads for each MPI rank; default: OMP_NUM_THREADS, or its share of the cores"
             command.add_argument("--threads", type=int, metavar="N", help=share)
@@ -61,7 +65,7 @@ def _parser() -> argparse.ArgumentParser:
     add(_forecast).add_argument("config", type=Path, nargs="?", help="default: the paper's set-up")
     add(_convert, "FILE").add_argument("dataset", type=Path, help="a .dataset file")
     preprocess = add(_preprocess)
-    preprocess.add_argument("config", type=Path)
+    preprocess.add_argument("config", type=Path, help=_CONFIG_HELP)
     preprocess.add_argument(
         "--until",
         choices=("template", "spectra", "covariance"),
@@ -72,9 +76,11 @@ def _parser() -> argparse.ArgumentParser:
         "--dry-run", action="store_true", help="estimate time, memory and disk, and stop"
     )
     report = commands.add_parser("report", help=_report.__doc__, description=_report.__doc__)
-    report.add_argument("output", type=Path, metavar="DIR")
+    report.add_argument(
+        "output", type=Path, metavar="DIR", help="the output of preprocess or forecast"
+    )
     report.set_defaults(run=_report)
-    add(_validate).add_argument("config", type=Path)
+    add(_validate).add_argument("config", type=Path, help=_CONFIG_HELP)
     add(_demo)
     return parser
 

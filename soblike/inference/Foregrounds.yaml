@@ -11,8 +11,8 @@ moments_lmax: 384
 jeffreys: false
 # Let the slopes run with multipole; adds curv_dust and curv_sync.
 curvature: false
-# Let each component decorrelate between frequencies, by an amount that is flat, linear or
-# quadratic in multipole; adds Delta_dust and Delta_sync.
+# false, flat, linear or quadratic: let each component decorrelate between frequencies, by an
+# amount that is that function of multipole; adds Delta_dust and Delta_sync.
 decorrelation: false
 # Bands that get a parameter shift_<band>, with a prior of 0 +/- 0.01. It multiplies every
 # frequency of the bandpass by 1 + shift.

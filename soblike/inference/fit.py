@@ -1,5 +1,6 @@
 """Model spectra, the best fit and Fisher errors of a Cobaya input, in one call each."""
 
+import logging
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -13,6 +14,8 @@ from scipy.optimize import least_squares, minimize
 from soblike.errors import InputError, suggestion
 from soblike.inference.likelihood import BBLikelihood
 from soblike.inference.moment_search import best_slopes, moment_pairs
+
+log = logging.getLogger(__name__)
 
 Info: TypeAlias = Mapping[str, Any] | str | Path | Model
 
@@ -82,6 +85,8 @@ def best_fit(info: Info, params: Mapping[str, float] | None = None) -> BestFit:
     """
     posterior = Posterior(info)
     point = posterior.maximum(posterior.point(params))
+    if edges := posterior.on_edges(point):
+        log.warning("The best fit is on the edge of the prior of %s.", ", ".join(edges))
     residuals = posterior.data_residuals(point)
     return BestFit(posterior.named(point), float(residuals @ residuals), len(residuals))
 
@@ -226,6 +231,10 @@ class Posterior:
         """``point``, moved just off the edges of the priors."""
         margin = 2.5 * _STEP * self._scale
         return np.clip(point, self._bounds[0] + margin, self._bounds[1] - margin)
+
+    def on_edges(self, point: np.ndarray) -> list[str]:
+        """The parameters that `inside` would move."""
+        return [self.names[i] for i in np.flatnonzero(self.inside(point) != point)]
 
     def _other_terms(self, point: np.ndarray) -> float:
         """The part of −ln(posterior) that `_residuals` does not hold."""

@@ -15,8 +15,9 @@ from soblike.inference.component import (
     reported_by_cobaya,
     require,
 )
+from soblike.io.dataset import Band
 from soblike.model.decorrelation import SCALINGS
-from soblike.model.foregrounds import COMPONENTS, ForegroundModel
+from soblike.model.foregrounds import COMPONENTS, SYNCHROTRON_BELOW_GHZ, ForegroundModel, measurable
 from soblike.model.jeffreys import MomentErrors
 
 MAX_MOMENTS_LMAX = 6000
@@ -70,7 +71,7 @@ class Foregrounds(Component, Theory):
                 "decorrelation": SCALINGS.get(str(form)),
                 "shifted": name_list("shifts", self.shifts or []),
             }
-        self._bands: list[str] = []
+        self._bands: list[Band] = []
         self._models: dict[str, ForegroundModel] = {}
         self._whiteners: list[Any] = []
 
@@ -83,7 +84,7 @@ class Foregrounds(Component, Theory):
         for name, request in (requirements.get("bb_foregrounds") or {}).items():
             arguments = {key: value for key, value in request.items() if key != "whiten"}
             self._models[name] = ForegroundModel(**arguments, **self._options)
-            self._bands += [band.name for band in request["bands"]]
+            self._bands += request["bands"]
             self._whiteners.append(request["whiten"])
 
     @cached_property
@@ -93,11 +94,19 @@ class Foregrounds(Component, Theory):
 
     def initialize_with_provider(self, provider: Any) -> None:
         super().initialize_with_provider(provider)
+        names = dict.fromkeys(band.name for band in self._bands)
         with reported_by_cobaya(self.log):
             for name in self._options["shifted"]:
-                if name not in self._bands:
-                    hint = suggestion(name, dict.fromkeys(self._bands))
+                if name not in names:
+                    hint = suggestion(name, names)
                     raise InputError(f"shifts names '{name}', not a band in use. {hint}")
+        sampled = provider.model.parameterization.sampled_params()
+        if "A_sync" in sampled and not measurable(self._bands)[0]:
+            self.mpi_warning(
+                "No band is below %d GHz, so synchrotron can stand in for the CMB, and r will "
+                "depend on its priors. Fix A_sync, alpha_sync, beta_sync and epsilon_ds.",
+                SYNCHROTRON_BELOW_GHZ,
+            )
 
     def calculate(self, state: Any, want_derived: bool = True, **params: float) -> None:
         if self.jeffreys:

@@ -192,6 +192,11 @@ class BBLikelihood(Component, Likelihood):
                 "Set template_amplitude: false."
             )
         if self.blinding_file is not None:
+            if dataset.provenance.get("blinded"):
+                raise InputError(
+                    f"{self.data_file}: it is blinded already, and a second offset would give the "
+                    "first away. Remove the likelihood's blinding_file."
+                )
             dataset = blinded(dataset, secret_offset(self.blinding_file))
         if dataset.provenance.get("blinded"):
             self.mpi_warning("r is blinded: it includes a secret offset.")

@@ -17,6 +17,9 @@ from soblike.model.windows import apply_windows
 COMPONENTS = ("dust", "sync")
 PIVOT_ELL = 80.0
 MOMENT_UNIT = 1e-6
+# Synchrotron needs a band below this frequency, and the dust index three above it.
+SYNCHROTRON_BELOW_GHZ = 70
+_DUST_BANDS = 3
 
 # The fits of Hertig et al. 2024 to PySM's d0s0 sky.
 FIDUCIAL_FOREGROUNDS = {
@@ -29,6 +32,13 @@ FIDUCIAL_FOREGROUNDS = {
     "beta_sync": -3.0,
     "epsilon_ds": 0.0,
 }
+
+
+def measurable(bands: Sequence[Band]) -> tuple[bool, bool]:
+    """Whether ``bands`` measure synchrotron, and whether they measure the dust index."""
+    frequencies = np.unique([band.mean_frequency for band in bands])
+    low = int(np.sum(frequencies < SYNCHROTRON_BELOW_GHZ))
+    return low > 0, len(frequencies) - low >= _DUST_BANDS
 
 
 def power_law(slope: Any, lmax: int, curvature: float = 0.0) -> np.ndarray:

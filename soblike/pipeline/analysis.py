@@ -15,6 +15,7 @@ from getdist import MCSamples
 
 from soblike.inference.fit import Posterior
 from soblike.io.dataset import Dataset
+from soblike.model.foregrounds import SYNCHROTRON_BELOW_GHZ, measurable
 
 # Ranks share out whole fits, so Cobaya must not expect them to build models together.
 set_mpi_disabled()
@@ -24,9 +25,6 @@ BURN_IN = 0.3
 
 # A chain stops here even if it has not converged, as with too few bands for the foregrounds.
 _MAX_SAMPLES = 20_000
-# Synchrotron needs a band below this frequency in GHz, and the dust index three above it.
-_SYNCHROTRON_BELOW = 70.0
-_DUST_BANDS = 3
 # The spread of the dust index over the sky, which BICEP/Keck takes as its prior.
 _BETA_DUST_WIDTH = 0.11
 
@@ -58,7 +56,7 @@ def cobaya_info(data_file: Path, dataset: Dataset, *, delensing: bool) -> dict[s
     params["epsilon_ds"] = {"prior": {"min": -1, "max": 1}, "ref": p["epsilon_ds"]}
     sync_prior = {"dist": "norm", "loc": p["beta_sync"], "scale": 0.3}
     params["beta_sync"] = {"prior": sync_prior, "ref": p["beta_sync"]}
-    sees_sync, sees_dust_index = _measurable(dataset)
+    sees_sync, sees_dust_index = measurable(dataset.bands)
     if not sees_sync:
         params |= {name: p[name] for name in ("A_sync", "alpha_sync", "beta_sync", "epsilon_ds")}
     if not sees_dust_index:
@@ -77,29 +75,21 @@ def cobaya_info(data_file: Path, dataset: Dataset, *, delensing: bool) -> dict[s
 
 def assumptions(dataset: Dataset) -> list[str]:
     """What the standard analysis assumes that its user may not expect."""
-    sees_sync, sees_dust_index = _measurable(dataset)
+    sees_sync, sees_dust_index = measurable(dataset.bands)
     galaxy = dataset.provenance["settings"]["sky"]["foregrounds"]
     texts = []
     if not sees_sync:
         texts.append(
-            f"No band is below {_SYNCHROTRON_BELOW:g} GHz, so synchrotron is held at its fiducial."
+            f"No band is below {SYNCHROTRON_BELOW_GHZ} GHz, so synchrotron is held at its fiducial."
         )
     if not sees_dust_index:
-        texts.append(
-            f"Too few bands measure the dust index, so it has a prior of ±{_BETA_DUST_WIDTH}."
-        )
+        texts.append(f"With so few bands, the dust index is given a prior of ±{_BETA_DUST_WIDTH}.")
     if galaxy["model"] not in ("gaussian", "d0s0") or galaxy["B_dust"] or galaxy["B_sync"]:
         texts.append(
             "This takes the foregrounds as power laws with uniform SEDs, which sky.foregrounds "
             "need not be. For varying SEDs, run `soblike preprocess` and fit with moments."
         )
     return texts
-
-
-def _measurable(dataset: Dataset) -> tuple[bool, bool]:
-    frequencies = np.unique([band.mean_frequency for band in dataset.bands])
-    low = int(np.sum(frequencies < _SYNCHROTRON_BELOW))
-    return low > 0, len(frequencies) - low >= _DUST_BANDS
 
 
 def fit_r(posterior: Posterior) -> dict[str, float]:

@@ -29,6 +29,8 @@ def run_preprocess(config: Config, folder: Path, team: Team, until: str = "covar
         if not config.sat.has_maps and until != "template" and galaxy.model != "gaussian":
             pipeline.simulator.galaxy(DATA, galaxy)
         team.from_root(lambda: set_aside_stale(folder, _product_keys(pipeline), config.files))
+        if config.blinding_file:
+            _announce_blinding(folder)
         _template_stage(pipeline)
         if until != "template":
             _write_dataset(pipeline, pipeline.spectra, "spectra.fits")
@@ -36,6 +38,12 @@ def run_preprocess(config: Config, folder: Path, team: Team, until: str = "covar
         if until == "covariance":
             _covariance_stage(pipeline)
         team.from_root(lambda: _write_diagnostics(pipeline))
+
+
+def _announce_blinding(folder: Path) -> None:
+    log.info("The spectra will be blinded: r includes a secret offset.")
+    if (folder / "previous").exists():
+        log.warning("%s holds earlier results, which may not be blinded.", folder / "previous")
 
 
 def _template_stage(pipeline: Pipeline) -> None:

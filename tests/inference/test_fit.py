@@ -1,3 +1,5 @@
+from unittest.mock import Mock
+
 import numpy as np
 import pytest
 from cobaya.model import get_model
@@ -43,6 +45,13 @@ def test_other_terms_of_the_posterior_count(model):
     info = make_info() | {"prior": {"extra": f"lambda r: -0.5 * ((r - 0.002) / {sigma}) ** 2"}}
     assert soblike.best_fit(info).params["r"] == pytest.approx((r + 0.002) / 2, abs=0.03 * sigma)
     assert soblike.fisher_errors(info)["r"] == pytest.approx(sigma / np.sqrt(2), rel=0.01)
+
+
+@pytest.mark.parametrize(("highest", "warns"), [(30, True), (60, False)])
+def test_best_fit_on_a_priors_edge_is_warned_of(highest, warns, monkeypatch):
+    monkeypatch.setattr("soblike.inference.fit.log", log := Mock())
+    soblike.best_fit(make_info(params={"A_dust": {"prior": {"min": 20, "max": highest}}}))
+    assert ("A_dust" in str(log.warning.call_args)) == warns
 
 
 def test_best_fit_with_moments_does_not_depend_on_the_starting_slopes():

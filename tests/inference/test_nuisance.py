@@ -1,6 +1,7 @@
 """Each nuisance parameter: inject its effect, see r go wrong, and see the parameter mend it."""
 
 from dataclasses import replace
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -15,7 +16,7 @@ from soblike.inference.likelihood import EXAMPLE_FILE
 from soblike.io.dataset import Band
 from soblike.io.sacc_reader import read_dataset
 from soblike.io.sacc_writer import write_dataset
-from soblike.model.blinding import secret_offset
+from soblike.model.blinding import blinded, secret_offset
 from soblike.model.foregrounds import FIDUCIAL_FOREGROUNDS
 from soblike.pipeline.analysis import sample
 
@@ -160,6 +161,20 @@ def test_jeffreys_prior_removes_the_shift_of_the_mean_of_r(example, tmp_path):
         shifts.append(chain.mean("r") / chain.std("r"))
     assert shifts[0] < -0.4
     assert abs(shifts[1]) < 0.2
+
+
+def test_a_blinded_dataset_is_not_blinded_again(example, tmp_path):
+    (secret := tmp_path / "secret.txt").write_text("correct horse battery")
+    write_dataset(blinded(example, secret_offset(secret)), tmp_path / "d.fits")
+    with pytest.raises(LoggedError, match="blinded already"):
+        make_model({"data_file": str(tmp_path / "d.fits"), "blinding_file": str(secret)})
+
+
+@pytest.mark.parametrize(("params", "warns"), [(None, True), ({"A_sync": 0}, False)])
+def test_synchrotron_that_no_band_measures_is_warned_of(params, warns, monkeypatch):
+    monkeypatch.setattr(soblike.Foregrounds, "mpi_warning", warning := Mock())
+    make_model({"bands": ["f093", "f145", "f225"]}, params=params)
+    assert warning.called == warns
 
 
 def test_blinding_moves_r_alone_and_leaves_no_trace(tmp_path, capsys):

@@ -1,0 +1,2 @@
+soblike.BBLikelihood:
+  delensing: true
