@@ -55,9 +55,10 @@ def best_slopes(
         best[others] -= solver @ both @ np.append(best[amplitudes], 1)
         return np.clip(best, *bounds), 2 * fit.cost
 
+    low, high = bounds
     grids = [
-        [(g, column(amplitude, slope, g)) for g in np.linspace(*bounds[:, slope], _SLOPES_TRIED)]
-        for amplitude, slope in pairs
+        [(g, column(a, slope, g)) for g in np.linspace(low[slope], high[slope], _SLOPES_TRIED)]
+        for a, slope in pairs
     ]
     fits = (solve(*zip(*choice, strict=True)) for choice in product(*grids))
     return min(fits, key=lambda fit: fit[1])
