@@ -103,8 +103,8 @@ def with_more_bins(dataset: Dataset, copies: int) -> Dataset:
     )
 
 
-def time_chain(folder: Path) -> None:
-    command = [Path(sys.executable).with_name("cobaya-run"), ROOT / "yaml" / "delensing.yaml"]
+def time_chain(name: str, folder: Path) -> None:
+    command = [Path(sys.executable).with_name("cobaya-run"), ROOT / "yaml" / f"{name}.yaml"]
     start = time.perf_counter()
     # A plain install has no numba, which Cobaya would spend its first seconds on.
     environment = {**os.environ, "OMP_NUM_THREADS": "1", "NUMBA_DISABLE_JIT": "1"}
@@ -112,12 +112,13 @@ def time_chain(folder: Path) -> None:
     _, status, usage = os.wait4(process.pid, 0)
     assert status == 0
     seconds = time.perf_counter() - start
-    print(f"example chain to R−1 < 0.01: {seconds:.1f} s, {usage.ru_maxrss / 1024:.0f} MB")
+    print(f"{name}.yaml to R−1 < 0.01: {seconds:.1f} s, {usage.ru_maxrss / 1024:.0f} MB")
 
 
 def main() -> None:
     with threadpool_limits(1), tempfile.TemporaryDirectory() as scratch:
-        time_chain(Path(scratch))
+        for name in ("delensing", "moments", "jeffreys"):
+            time_chain(name, Path(scratch))
         for folder in map(Path, sys.argv[1:]):
             files = {
                 "data_file": folder / "cells_coadded.fits.gz",

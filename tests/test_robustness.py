@@ -121,7 +121,7 @@ def test_unusual_yaml_is_refused(text, tmp_path):
     [
         ({}, "2.5 1 1 1 1", "fractional or repeats"),
         ({}, "4 1 1 1 1\n4 2 2 2 2", "fractional or repeats"),
-        ({}, "4 1e308 1 1 1", "not a finite number"),
+        ({}, "4 1e308 1 1 1", "too large to sum"),
         ({"bin_window_files": "window1.dat"}, "4 1 1 1 1", "names one file"),
         ({"bin_window_files": "/"}, "4 1 1 1 1", "names one file"),
     ],

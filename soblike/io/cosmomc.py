@@ -14,6 +14,7 @@ Pair = frozenset[str]
 
 _UNSUPPORTED = ("linear_correction_fiducial_file", "bin_window_fix_cl_file")
 _MAX_MULTIPOLE = 100_000
+_MAX_WEIGHT = 1e100
 _BIN_NUMBER = re.compile("%[udi]")
 
 
@@ -168,6 +169,8 @@ class _CMBlikes:
             path = pattern.with_name(_BIN_NUMBER.sub(str(b + 1), pattern.name))
             table = read_table(path)
             table = table[(table[:, 0] >= lmin) & (table[:, 0] <= lmax)]
+            if (np.abs(table) > _MAX_WEIGHT).any():
+                raise InputError(f"{path}: a weight is too large to sum. Check that file.")
             if table.shape[1] != len(inputs) + 1 or (table[:, columns].sum(axis=0) <= 0).any():
                 raise InputError(
                     f"{path} should hold ℓ and the {len(inputs)} windows of bin_window_in_order, "

@@ -15,8 +15,6 @@ _FORTRAN_EXPONENT = re.compile(r"(?<=[\d.])[dD](?=[-+]?\d)")
 # A spreadsheet's error values start with # too.
 _COMMENT = re.compile(r"#(?!(DIV/0!|N/A|VALUE!|REF!|NUM!|NAME\?)).*")
 _FREQUENCY = re.compile(r"freq|nu\b|nu_|ν", re.IGNORECASE)
-# Larger numbers would overflow once they are squared and summed.
-_LARGEST = 1e100
 _DECIMAL_COMMA = re.compile(r"[-+]?\d+(,\d+)?([eE][-+]?\d+)?")
 
 
@@ -80,7 +78,7 @@ def _number(cell: str) -> float:
             value = float(_FORTRAN_EXPONENT.sub("e", cell))
         except ValueError:
             value = np.nan
-    if not abs(value) < _LARGEST or "_" in cell:
+    if not np.isfinite(value) or "_" in cell:
         raise InputError(f"'{cell}' is not a finite number. Correct it, or start the line with #.")
     return value
 

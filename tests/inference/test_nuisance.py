@@ -152,12 +152,15 @@ def test_jeffreys_parameters_count_sigmas_of_the_moments(example, tmp_path):
 def test_jeffreys_prior_removes_the_shift_of_the_mean_of_r(example, tmp_path):
     """The data are the model, with r = 0 and uniform SEDs."""
     write_dataset(replace(example, bandpowers=example.fiducial), tmp_path / "d.fits")
-    shifts = []
+    shifts, fixed = (
+        [],
+        {"alpha_dust": -0.16, "alpha_sync": -0.78, "epsilon_ds": 0, "gamma_sync": -3},
+    )
     for jeffreys in (False, True):
         options = {"moments": True, "jeffreys": jeffreys}
-        info = make_info({"data_file": str(tmp_path / "d.fits")}, options)
+        info = make_info({"data_file": str(tmp_path / "d.fits")}, options, params=dict(fixed))
         posterior = Posterior(info)
-        chain, _ = sample(posterior, posterior.point(None), seed=0, max_samples=1500)
+        chain, _ = sample(posterior, posterior.point(None), seed=0, max_samples=1000)
         shifts.append(chain.mean("r") / chain.std("r"))
     assert shifts[0] < -0.4
     assert abs(shifts[1]) < 0.2

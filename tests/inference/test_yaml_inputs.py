@@ -50,6 +50,8 @@ def test_every_input_is_tested():
 def test_input_samples(name):
     steps = 2 if name == "joint_camb" else 400
     info = seeded(name, max_samples=steps, measure_speeds=False, proposal_scale=0.3)
+    if name == "joint_camb":
+        info["sampler"]["mcmc"]["oversample_power"] = 0.3
     chain = cobaya_run(info, output=False)[1].samples()
     assert len(chain) == steps
     assert np.isfinite(chain["chi2"]).all()

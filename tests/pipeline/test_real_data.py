@@ -13,6 +13,7 @@ from soblike.cli import main
 from soblike.io.sacc_reader import read_dataset
 from soblike.io.sacc_writer import write_dataset
 from soblike.model.blinding import secret_offset
+from soblike.pipeline.analysis import cobaya_info
 from soblike.pipeline.config import Config
 from soblike.pipeline.experiment import Experiment
 from soblike.pipeline.parallel import Team
@@ -183,13 +184,12 @@ def test_blinding_reaches_the_dataset_summary_and_report(tmp_path, capsys):
     (secret := tmp_path / "secret.txt").write_text("correct horse battery")
     plain = preprocess(tmp_path, small_run(), output="plain")
     blind = preprocess(tmp_path, small_run(blinding_file="secret.txt"), output="blind")
-    summaries = []
-    for folder in (plain, blind):
-        assert main(["report", str(folder)]) == 0
-        summaries.append(json.loads((folder / "summary.json").read_text()))
-    shift = summaries[1]["delensing"]["best_fit"]["r"] - summaries[0]["delensing"]["best_fit"]["r"]
+    assert main(["report", str(blind)]) == 0
+    summary, path = json.loads((blind / "summary.json").read_text()), plain / "dataset.fits"
+    true = soblike.best_fit(cobaya_info(path, read_dataset(path), delensing=True)).params["r"]
+    shift = summary["delensing"]["best_fit"]["r"] - true
     assert shift == pytest.approx(secret_offset(secret), abs=1e-5)
-    assert summaries[1]["blinded"]
+    assert summary["blinded"]
     assert "r is blinded" in (blind / "report.html").read_text()
     assert "r is blinded" in capsys.readouterr().out
     assert not any(b"horse" in path.read_bytes() for path in blind.rglob("*") if path.is_file())
