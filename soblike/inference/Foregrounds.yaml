@@ -93,8 +93,9 @@ params:
     ref: {dist: norm, loc: 0, scale: 0.3}
     proposal: 1
     latex: b_\mathrm{d}
+  # Beyond this, a steep beta_sync with huge variations fits too, and chains converge slowly.
   b_sync:
-    prior: {min: -300, max: 300}
+    prior: {min: -10, max: 10}
     ref: {dist: norm, loc: 0, scale: 0.3}
     proposal: 1
     latex: b_\mathrm{s}
