@@ -38,7 +38,8 @@ def best_slopes(
     others = np.delete(np.arange(len(point)), amplitudes + slopes)
     base = point.copy()
     base[amplitudes] = 0
-    without_moments, solver = residuals(base), np.linalg.pinv(jacobian[:, others])
+    without_moments, linear = residuals(base), jacobian[:, others]
+    solver = np.linalg.pinv(linear)
 
     def column(amplitude: int, slope: int, gamma: float) -> np.ndarray:
         moved = base.copy()
@@ -47,12 +48,13 @@ def best_slopes(
 
     def solve(gammas: Sequence[float], columns: Sequence[np.ndarray]) -> tuple[np.ndarray, float]:
         both = np.column_stack([*columns, without_moments])
-        left = both - jacobian[:, others] @ (solver @ both)
+        absorbed = solver @ both
+        left = both - linear @ absorbed
         norms = np.linalg.norm(left[:, :-1], axis=0).clip(1e-30)
         fit = lsq_linear(left[:, :-1] / norms, -left[:, -1], bounds[:, amplitudes] * norms, "bvls")
         best = base.copy()
         best[amplitudes], best[slopes] = fit.x / norms, gammas
-        best[others] -= solver @ both @ np.append(best[amplitudes], 1)
+        best[others] -= absorbed @ np.append(best[amplitudes], 1)
         return np.clip(best, *bounds), 2 * fit.cost
 
     low, high = bounds
