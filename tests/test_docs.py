@@ -78,7 +78,9 @@ def check_yaml(content, folder):
     if "likelihood" in (settings := yaml.safe_load(content)):
         link_public_files(content, folder)
         settings["sampler"] = {"evaluate": None}
-        assert np.isfinite(cobaya_run(settings)[1].products()["sample"]["chi2"]).all()
+        sample = cobaya_run(settings)[1].products()["sample"]
+        assert len(sample) == 1
+        assert np.isfinite(sample["chi2"]).all()
         return
     for name in re.findall(r"\w+\.(?:fits|txt)", content):
         (folder / name).touch()

@@ -29,9 +29,5 @@ def test_installed_copy_runs(source, tmp_path):
     options = {"cwd": tmp_path, "env": {**ENVIRONMENT, "PYTHONPATH": os.fspath(tmp_path / "site")}}
     where = "import soblike; print(soblike.__file__)"
     assert b"/site/" in subprocess.check_output([sys.executable, "-c", where], **options)
-    flags, expected = {
-        "wheel": ([], b"The run has converged"),
-        "git": (["--test"], b"Test initialization successful"),
-    }[source]
-    job = command("cobaya-run", "inputs/delensing.yaml", *flags)
-    assert expected in subprocess.check_output(job, **options)
+    output = subprocess.check_output(command("cobaya-run", "inputs/delensing.yaml"), **options)
+    assert b"The run has converged" in output

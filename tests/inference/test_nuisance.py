@@ -152,10 +152,8 @@ def test_jeffreys_parameters_count_sigmas_of_the_moments(example, tmp_path):
 def test_jeffreys_prior_removes_the_shift_of_the_mean_of_r(example, tmp_path):
     """The data are the model, with r = 0 and uniform SEDs."""
     write_dataset(replace(example, bandpowers=example.fiducial), tmp_path / "d.fits")
-    shifts, fixed = (
-        [],
-        {"alpha_dust": -0.16, "alpha_sync": -0.78, "epsilon_ds": 0, "gamma_sync": -3},
-    )
+    fixed = {"alpha_dust": -0.16, "alpha_sync": -0.78, "epsilon_ds": 0, "gamma_sync": -3}
+    shifts = []
     for jeffreys in (False, True):
         options = {"moments": True, "jeffreys": jeffreys}
         info = make_info({"data_file": str(tmp_path / "d.fits")}, options, params=dict(fixed))

@@ -158,7 +158,7 @@ def test_faulty_lat_map_is_refused_before_any_simulation(simulated, tmp_path, ca
     [
         ({"lat": {"lmin": 70}}, "the very B-modes that are delensed"),
         ({"tracers": {"use": ["CIB"]}}, "there is no 'CIB'"),
-        ({"tracers": {"use": ["cib"], "weights": "fit"}}, "or a quadratic estimator"),
+        ({"tracers": {"use": ["cib"], "weights": "fit"}}, "Add kappa or a quadratic estimator"),
         ({"lat": {"lmax": 400}}, "temperature ends at 400"),
         ({"lat": {"nside": 64}}, "lat.nside: nside 64 carries"),
     ],
