@@ -21,10 +21,10 @@ from cobaya.model import Model, get_model
 from cobaya.theory import Theory
 from threadpoolctl import threadpool_limits
 
-from soblike.inference.likelihood import EXAMPLE_FILE
 from soblike.io.dataset import Dataset
-from soblike.io.sacc_reader import read_dataset
-from soblike.io.sacc_writer import write_dataset
+from soblike.io.files import EXAMPLE_FILE
+from soblike.io.sacc.reader import read_sacc
+from soblike.io.sacc.writer import write_dataset
 from soblike.model.foregrounds import FIDUCIAL_FOREGROUNDS
 
 ROOT = Path(__file__).resolve().parent.parent
@@ -129,7 +129,7 @@ def main() -> None:
             compare(str(folder), files)
         compare("example", {"data_file": "example"})
         large = Path(scratch, "large.fits")
-        write_dataset(with_more_bins(read_dataset(EXAMPLE_FILE), 10), large)
+        write_dataset(with_more_bins(read_sacc(EXAMPLE_FILE), 10), large)
         compare("ten times the bins", {"data_file": large})
 
 

@@ -7,16 +7,22 @@ up, as its cost is the same for each. Its coupling matrices are not counted; sob
 import resource
 import sys
 import time
+from dataclasses import replace
 from itertools import combinations_with_replacement
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from soblike.pipeline.config import Config
-from soblike.pipeline.experiment import Experiment
-from soblike.pipeline.parallel import Team
-from soblike.pipeline.simulation import Simulator
+from soblike.builders.sky import simulated_sky
+from soblike.config.run import load_config
+from soblike.runtime.checkpoints import Workspace
+from soblike.runtime.team import Team
+from soblike.sky.observation import SatObserver
 from soblike.sphere.grid import Grid
+from soblike.workflows.parts.simulations import build_ensemble
+from soblike.workflows.parts.survey import describe_survey
+from soblike.workflows.parts.template import stated_template
 
 
 def time_namaster(mask: np.ndarray, maps: list[np.ndarray], count: int, **options: Any) -> float:
@@ -35,22 +41,25 @@ def time_namaster(mask: np.ndarray, maps: list[np.ndarray], count: int, **option
     )
 
 
-def main() -> None:
-    threads = Team().threads
-    config = Config.model_validate({"sat": {"nside": 512}, "template": {"source": "gaussian"}})
-    experiment, sphere = Experiment(config), Grid.healpix(512)
-    simulator = Simulator(experiment, reused=False)
-    whole = simulator.observer.grid.on_whole_sphere
-    maps = [whole(stokes, fill=0) for _, stokes in simulator.maps(0, config.sky)]
+def main(team: Team) -> None:
+    config = load_config({"sat": {"nside": 512}, "template": {"source": "gaussian"}})
+    workspace, sphere = Workspace(Path(), team), Grid.healpix(512)
+    survey, threads = describe_survey(config, workspace), team.threads
+    ensemble = build_ensemble(config, survey, stated_template(config, survey).skies, workspace)
+    fields, estimator = survey.fields, survey.estimator
+    observer = SatObserver(survey.depth, sphere, estimator.binning.lmax)
+    sky = simulated_sky(config, config.sky, estimator.footprint)
+    simulated = replace(ensemble.simulator, observer=observer).realisation(0, sky).maps()
+    maps = [each.grid.on_whole_sphere(each.values, fill=0) for each in simulated]
 
     start = time.perf_counter()
-    alms = experiment.engines[0].purifier(sphere)(maps)
-    experiment.bandpowers(experiment.map_spectra(alms[None]))
+    alms = estimator.engines[0].purifier(sphere)(maps)
+    fields.bandpowers(fields.map_spectra(alms[None]))
     ours = time.perf_counter() - start
     memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
     print(f"{len(maps)} fields, {threads} threads\nsoblike {ours:26.1f} s, {memory:.2f} GB")
 
-    mask, count = experiment.weights.on(sphere), int(sys.argv[1]) if sys.argv[1:] else 25
+    mask, count = estimator.weights.on(sphere), int(sys.argv[1]) if sys.argv[1:] else 25
     reduced = {"lmax": 450, "lmax_mask": 450, "n_iter": 0, "n_iter_mask": 0}
     for label, options in (("reduced", reduced), ("defaults", {})):
         theirs = time_namaster(mask, maps, count, **options)
@@ -58,4 +67,5 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    with (team := Team()).limiting_threads():
+        main(team)

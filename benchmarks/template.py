@@ -17,11 +17,21 @@ from typing import Any
 import ducc0
 import numpy as np
 
-from soblike.pipeline.config import load_config
-from soblike.pipeline.parallel import Team
-from soblike.pipeline.pipeline import Pipeline
-from soblike.sphere.alm import unit_alm
+from soblike.builders.sky import simulated_sky
+from soblike.config.run import Config, load_config
+from soblike.lensing.mean_field import MeanField
+from soblike.runtime.checkpoints import Workspace
+from soblike.runtime.team import Team
+from soblike.sphere.alm import alm_size, unit_alm
 from soblike.sphere.grid import Grid
+from soblike.stages.sat.ensemble import Ensemble
+from soblike.stages.sat.sources import NoiseFreeMaps
+from soblike.stages.template.reconstruction import Reconstructor
+from soblike.stages.template.templates import TemplateMaker
+from soblike.stages.template.training import Training
+from soblike.workflows.parts.simulations import build_ensemble
+from soblike.workflows.parts.survey import describe_survey
+from soblike.workflows.parts.template import fiducial_lat
 
 CALLS: Counter[str] = Counter()
 SECONDS: Counter[str] = Counter()
@@ -40,29 +50,29 @@ def timed(name: str, function: Callable[..., Any]) -> Callable[..., Any]:
     return wrapper
 
 
-def main() -> None:
-    config, team = load_config(Path(sys.argv[1])), Team()
-    # A realisation's own cost: the weights come from theory, and there is no mean field yet.
-    config = config.model_copy(
-        update={"tracers": config.tracers.model_copy(update={"weights": "theory"})}
-    )
+def set_up(config: Config, workspace: Workspace) -> Ensemble:
+    """All that a run does once. The weights come from theory, and there is no mean field yet."""
+    survey = describe_survey(config, workspace)
+    lensing = survey.theory.lensing
+    assert lensing is not None
+    reconstructor, lat = Reconstructor(lensing, workspace), fiducial_lat(config, lensing)
+    no_field = MeanField(np.zeros(alm_size(lensing.design.lmax), np.complex64), 1, np.zeros(1))
+    training = Training(lat, range(0), reconstructor.store(lat), no_field)
+    design = lensing.design
+    maker = TemplateMaker(reconstructor, training, design.tracers, design.external, ("benchmark",))
+    _ = lat.simulator._footprint, lat.simulator.sky.missing_bb, reconstructor._grid
+    _ = maker._tracer_mask, survey.fields.decoupling
+    empty_sky = np.zeros((2, alm_size(config.spectra.band_limit)))
+    survey.estimator.purify_simulations(NoiseFreeMaps(survey.observer, [empty_sky]))
+    return build_ensemble(config, survey, maker, workspace)
+
+
+def main(team: Team) -> None:
+    config = load_config(sys.argv[1])
     with tempfile.TemporaryDirectory() as folder:
         start = time.perf_counter()
-        pipeline = Pipeline(config, Path(sys.argv[2] if sys.argv[2:] else folder), team)
-        stage, simulator = pipeline.stage, pipeline.simulator
-        assert stage is not None
-        vars(stage)["_mean_field"] = ZeroMeanField()
-        # Keeps these templates, made without a mean field, apart from a real run's.
-        stage.training = range(0)
-        reconstructor = stage.reconstructor
-        _ = (
-            reconstructor._footprint,
-            reconstructor._estimator_grid,
-            stage._grid,
-            simulator.purifiers,
-        )
-        _ = stage.setup.design.tracers, pipeline.experiment.decoupling
-        _ = reconstructor.sky.missing_bb
+        ensemble = set_up(config, Workspace(Path(sys.argv[2] if sys.argv[2:] else folder), team))
+        sky = simulated_sky(config, config.sky, ensemble.fields.estimator.footprint)
         print(f"set-up, once a run: {time.perf_counter() - start:.0f} s")
 
         transforms = ("synthesis", "adjoint_synthesis", "synthesis_general", "leg2map", "map2leg")
@@ -73,7 +83,7 @@ def main() -> None:
             for name in names:
                 setattr(module, name, timed(name, getattr(module, name)))
         start = time.perf_counter()
-        pipeline.simulated("benchmark", config.sky, range(1, 2))
+        ensemble.complete([(sky, [1])], "benchmark")
         total = time.perf_counter() - start
 
     for label, seconds in SECONDS.most_common():
@@ -91,10 +101,6 @@ def main() -> None:
     print(f"that is {total / baseline:.1f} spin-2 syntheses of {baseline:.1f} s")
 
 
-class ZeroMeanField:
-    def without(self, member: np.ndarray | None) -> float:
-        return 0.0
-
-
 if __name__ == "__main__":
-    main()
+    with (team := Team()).limiting_threads():
+        main(team)

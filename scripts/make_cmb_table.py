@@ -3,7 +3,7 @@
 import camb
 import numpy as np
 
-from soblike.io.tables import dl_factor
+from soblike.arrays import dl_factor
 from soblike.model.cmb import PLANCK_2018, PLANCK_2018_TABLE, run_camb
 
 LMAX = 6143

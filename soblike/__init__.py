@@ -10,10 +10,13 @@ from soblike.errors import InputError
 
 if TYPE_CHECKING:
     from soblike.inference.fiducial_cmb import FiducialCMB
-    from soblike.inference.fit import best_fit, fisher_errors, model_spectra
+    from soblike.inference.fits.fit import best_fit, fisher_errors, model_spectra
+    from soblike.inference.fits.independent_steps import independent_steps
     from soblike.inference.foregrounds import Foregrounds
-    from soblike.inference.independent_steps import independent_steps
     from soblike.inference.likelihood import BBLikelihood
+    from soblike.workflows.datasets import read_dataset
+    from soblike.workflows.forecast import forecast
+    from soblike.workflows.preprocess import preprocess
 
 __version__ = "0.1.0"
 __all__ = [
@@ -23,26 +26,32 @@ __all__ = [
     "InputError",
     "best_fit",
     "fisher_errors",
+    "forecast",
     "independent_steps",
     "model_spectra",
+    "preprocess",
+    "read_dataset",
 ]
 
 # Imported on first use, so that the command line starts without Cobaya.
 _MODULES = {
-    "BBLikelihood": "likelihood",
-    "FiducialCMB": "fiducial_cmb",
-    "Foregrounds": "foregrounds",
-    "best_fit": "fit",
-    "fisher_errors": "fit",
-    "independent_steps": "independent_steps",
-    "model_spectra": "fit",
+    "BBLikelihood": "inference.likelihood",
+    "FiducialCMB": "inference.fiducial_cmb",
+    "Foregrounds": "inference.foregrounds",
+    "best_fit": "inference.fits.fit",
+    "fisher_errors": "inference.fits.fit",
+    "forecast": "workflows.forecast",
+    "independent_steps": "inference.fits.independent_steps",
+    "model_spectra": "inference.fits.fit",
+    "preprocess": "workflows.preprocess",
+    "read_dataset": "workflows.datasets",
 }
 
 
 def __getattr__(name: str) -> Any:
     if name not in _MODULES:
         raise AttributeError(f"module 'soblike' has no attribute {name!r}")
-    return getattr(import_module(f"soblike.inference.{_MODULES[name]}"), name)
+    return getattr(import_module(f"soblike.{_MODULES[name]}"), name)
 
 
 def __dir__() -> list[str]:

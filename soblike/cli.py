@@ -12,7 +12,7 @@ from soblike import __version__
 from soblike.errors import InputError
 
 if TYPE_CHECKING:
-    from soblike.pipeline.parallel import Team
+    from soblike.runtime.team import Team
 
 _CONFIG_HELP = "a YAML file of settings; see docs/configuration.md"
 
@@ -20,11 +20,11 @@ _CONFIG_HELP = "a YAML file of settings; see docs/configuration.md"
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command line, and return its exit status."""
     arguments = _parser().parse_args(argv)
-    from soblike.pipeline.parallel import Team
+    from soblike.runtime.team import Team
 
     team = None
     try:
-        team = Team(getattr(arguments, "threads", None))
+        team = Team()
         _log_to_stderr(logging.INFO if team.is_root else logging.ERROR)
         arguments.run(arguments, team)
         return 0
@@ -96,24 +96,19 @@ def _log_to_stderr(level: int) -> None:
 
 def _forecast(arguments: argparse.Namespace, team: "Team") -> None:
     """Forecast σ(r): the model as data, with an analytic covariance."""
-    from soblike.pipeline.config import load_config
-    from soblike.pipeline.forecast import run_forecast
+    from soblike.workflows.forecast import forecast
 
-    summary = run_forecast(load_config(arguments.config), arguments.output, team)
+    summary = forecast(arguments.config, arguments.output, threads=arguments.threads)
     if team.is_root:
         _print_summary(summary)
-        print(f"Wrote dataset.fits and summary.json in {arguments.output}")
+        print(f"Wrote dataset.fits, cobaya.yaml and summary.json in {arguments.output}")
 
 
 def _convert(arguments: argparse.Namespace, team: "Team") -> None:
     """Convert a CosmoMC CMBlikes dataset (BICEP/Keck) to SACC."""
-    from soblike.io.cosmomc import read_cmblikes
-    from soblike.io.sacc_writer import write_dataset
+    from soblike.workflows.datasets import convert
 
-    if arguments.output.resolve() == arguments.dataset.resolve():
-        raise InputError(f"{arguments.output}: that is the input. Give another name after -o.")
-    dataset = read_cmblikes(arguments.dataset)
-    write_dataset(dataset, arguments.output)
+    dataset = convert(arguments.dataset, arguments.output)
     print(f"Wrote {arguments.output}")
     print(f"  bands: {', '.join(dataset.fields)}")
     print(f"  effective ℓ: {', '.join(f'{ell:.0f}' for ell in dataset.ells)}")
@@ -122,44 +117,28 @@ def _convert(arguments: argparse.Namespace, team: "Team") -> None:
 
 def _preprocess(arguments: argparse.Namespace, team: "Team") -> None:
     """Turn maps, simulated or your own, into a dataset for cobaya-run."""
-    from soblike.pipeline.config import load_config
-    from soblike.pipeline.feasibility import check_feasible, describe_cost
-    from soblike.pipeline.preprocess import run_preprocess
+    from soblike.workflows.preprocess import dry_run, preprocess
 
-    run = load_config(arguments.config), arguments.output, team, arguments.until
-    if not arguments.dry_run:
-        run_preprocess(*run)
-        return
-    if team.is_root:
-        print(describe_cost(*run))
-    check_feasible(*run)
+    run = dry_run if arguments.dry_run else preprocess
+    run(arguments.config, arguments.output, arguments.until, threads=arguments.threads)
 
 
 def _report(arguments: argparse.Namespace, team: "Team") -> None:
     """Sample a finished run without and with delensing, and write report.html."""
-    from soblike.pipeline.output_folder import exclusive
-    from soblike.pipeline.results import analyse
-    from soblike.report.run_report import write_report
+    from soblike.report.run_report import report
 
-    def report() -> None:
-        results = analyse(arguments.output)
-        write_report(results, arguments.output)
-        _print_summary(results.summary)
+    summary = report(arguments.output, threads=getattr(arguments, "threads", None))
+    if team.is_root:
+        _print_summary(summary)
         print(f"Open {arguments.output / 'report.html'}")
-
-    if not arguments.output.is_dir():
-        raise InputError(f"{arguments.output}: no such folder. Give the output folder of a run.")
-    with exclusive(arguments.output, team):
-        team.from_root(report)
 
 
 def _validate(arguments: argparse.Namespace, team: "Team") -> None:
     """Fit an ensemble of simulations, to check r for bias and its errors for coverage."""
-    from soblike.pipeline.validation import run_validation
-    from soblike.pipeline.validation_config import load_cases
     from soblike.report.validation import write_validation
+    from soblike.workflows.validate import validate
 
-    outcomes = run_validation(load_cases(arguments.config), arguments.output, team)
+    outcomes = validate(arguments.config, arguments.output, threads=arguments.threads)
     if team.is_root:
         print(write_validation(outcomes, arguments.output))
 
@@ -167,10 +146,9 @@ def _validate(arguments: argparse.Namespace, team: "Team") -> None:
 def _demo(arguments: argparse.Namespace, team: "Team") -> None:
     """Simulate maps, delens them, and sample r: the whole path in a few minutes."""
     from soblike.io.files import PACKAGE_DATA
-    from soblike.pipeline.config import load_config
-    from soblike.pipeline.preprocess import run_preprocess
+    from soblike.workflows.preprocess import preprocess
 
-    run_preprocess(load_config(PACKAGE_DATA / "quick.yaml"), arguments.output, team)
+    preprocess(PACKAGE_DATA / "quick.yaml", arguments.output, threads=arguments.threads)
     _report(arguments, team)
 
 

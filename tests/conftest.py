@@ -22,7 +22,7 @@ def bkp_file(tmp_path_factory):
 
 @pytest.fixture(scope="session", autouse=True)
 def _quick_sampler_import():
-    from soblike.pipeline.analysis import import_sampler_without_numba
+    from soblike.inference.fits.chains import import_sampler_without_numba
 
     import_sampler_without_numba()
 

@@ -13,8 +13,17 @@ import pytest
 import yaml
 from cobaya.model import get_model
 
+from soblike.builders.sky import simulated_sky
 from soblike.cli import main
+from soblike.config.run import load_config
+from soblike.config.sky import Sky
 from soblike.io.dataset import Band, Dataset, TemplateModel
+from soblike.runtime.checkpoints import Workspace
+from soblike.runtime.team import Team
+from soblike.stages.template.model import measure_templates
+from soblike.workflows.parts.simulations import build_ensemble, complete_dataset, fiducial_sky
+from soblike.workflows.parts.survey import describe_survey
+from soblike.workflows.parts.template import stated_template, train_templates
 
 ROOT = Path(__file__).parent.parent
 SHARED = ROOT.parent / "shared"
@@ -160,3 +169,36 @@ def real_sky(component, frequency):
     return hp.read_map(
         DATA / "pysm_nside64" / f"{name}_{frequency}GHz.fits", (0, 1, 2), dtype=float
     )
+
+
+def survey_of(settings, folder=None):
+    """The survey of some settings. Only one with filters or maps needs a folder."""
+    return describe_survey(load_config(settings), Workspace(folder, Team()))
+
+
+class Run:
+    """The parts of a run on simulated maps, put together as the workflows do."""
+
+    def __init__(self, settings, folder=None):
+        self.config, self.workspace = load_config(settings), Workspace(folder, Team())
+        self.survey = describe_survey(self.config, self.workspace)
+        self.fields = self.survey.fields
+        template = stated_template(self.config, self.survey)
+        self.model = template.model
+        self.ensemble = build_ensemble(self.config, self.survey, template.skies, self.workspace)
+        self.fiducial = fiducial_sky(self.config, self.ensemble, self.model, pytest.fail)
+
+    def sky(self, **settings):
+        return simulated_sky(self.config, Sky(**settings), self.survey.estimator.footprint)
+
+    def simulations(self, indices):
+        """Bandpowers of the fiducial sky, shape (n_sims, n_bins, n_pairs)."""
+        return self.ensemble.bandpowers(self.fiducial.sky, indices)[0]
+
+    def dataset(self):
+        mean = self.fields.expected(self.model, self.fiducial.parameters)
+        return complete_dataset(self.config, mean, self.ensemble, self.fiducial)
+
+    def measured_templates(self):
+        maker = train_templates(self.config, self.survey.theory.lensing, self.workspace)
+        return measure_templates(maker, self.survey.estimator, self.survey.observer)

@@ -13,8 +13,9 @@ import yaml
 from cobaya.run import run as cobaya_run
 
 from soblike import cli
-from soblike.pipeline.config import Config, Filter, load_config
-from soblike.pipeline.validation_config import CaseSettings, Validation, load_cases
+from soblike.config.run import Config, load_config
+from soblike.config.sat import Filter
+from soblike.config.validation import CaseSettings, Validation, load_cases
 
 from support import (
     BIN,
@@ -42,6 +43,7 @@ def blocks(page):
         yield language, content, name and name[1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "page",
     [
@@ -52,7 +54,7 @@ def blocks(page):
 def test_page_works(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     # The paper's run is meant for a cluster's disk.
-    monkeypatch.setattr("soblike.pipeline.feasibility._free_disk", lambda _: 1e12)
+    monkeypatch.setattr("soblike.builders.checks.free_disk", lambda _: 1e12)
     environment = ENVIRONMENT | {"PATH": f"{BIN}{os.pathsep}{os.environ['PATH']}"}
     for language, content, name in blocks(page):
         if name:
@@ -125,6 +127,7 @@ def test_every_setting_is_documented():
         assert re.search(rf"`{name}[`:]|^## {name}$", text, re.MULTILINE), name
 
 
+@pytest.mark.slow
 def test_demo_goes_from_maps_to_a_report(tmp_path, monkeypatch, capsys):
     """With a smaller configuration in the place of the shipped one, which takes minutes."""
     assert load_config(ROOT / "preprocessing" / "quick.yaml").template_source == "reconstruct"

@@ -14,6 +14,7 @@ def pip(*arguments):
     subprocess.run([sys.executable, "-m", "pip", "-q", *arguments, "--no-deps"], check=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("source", ["wheel", "git"])
 def test_installed_copy_runs(source, tmp_path):
     clone = tmp_path / "clone"

@@ -1,48 +1,104 @@
 """Imports point down the list of subpackages, and science code knows no framework."""
 
 import ast
+from graphlib import TopologicalSorter
 
 import pytest
 
 from support import ROOT
 
 LAYERS = [
-    {"cli", "__main__"},
+    {"__main__"},
+    {"cli"},
     {"report"},
-    {"pipeline"},
+    {"workflows"},
+    {"stages"},
+    {"builders"},
+    {"config"},
+    {"runtime"},
     {"inference"},
     {"sky", "lensing", "spectra"},
     {"model"},
     {"survey"},
     {"io"},
     {"sphere"},
-    {"errors"},
+    {"arrays", "errors"},
 ]
 LEVEL = {name: level for level, names in enumerate(LAYERS) for name in names}
 FRAMEWORKS = {
-    "cobaya": {"inference", "pipeline"},
-    "mpi4py": {"pipeline"},
-    "pydantic": {"pipeline"},
+    "cobaya": {"inference"},
+    "mpi4py": {"runtime"},
+    "pydantic": {"config", "runtime"},
     "matplotlib": {"report"},
     "sacc": {"io"},
 }
-MODULES = [p for p in sorted((ROOT / "soblike").rglob("*.py")) if p.name != "__init__.py"]
+PACKAGE = ROOT / "soblike"
+MODULES = [path for path in sorted(PACKAGE.rglob("*.py")) if path.name != "__init__.py"]
+
+
+def package_of(path):
+    return path.relative_to(PACKAGE).parts[0].removesuffix(".py")
+
+
+def nodes(path):
+    return ast.walk(ast.parse(path.read_text()))
 
 
 def imports(path):
-    for node in ast.walk(ast.parse(path.read_text())):
+    for node in nodes(path):
         if isinstance(node, ast.Import):
             yield from (alias.name.split(".") for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
             yield node.module.split(".")
 
 
+def packages_imported_by(package):
+    own = [path for path in MODULES if package_of(path) == package]
+    return {name[1] for path in own for name in imports(path) if name[0] == "soblike" and name[1:]}
+
+
+def test_every_package_has_a_layer():
+    assert {package_of(path) for path in MODULES} == set(LEVEL)
+
+
 @pytest.mark.parametrize("package", sorted(LEVEL))
 def test_imports_point_down(package):
-    own = [p for p in MODULES if p.relative_to(ROOT).parts[1].removesuffix(".py") == package]
-    assert own
-    for path in own:
-        for top, *rest in imports(path):
-            assert package in FRAMEWORKS.get(top, {package}), f"{path} imports {top}"
-            if top == "soblike" and rest and rest[0] != package and package != "__main__":
-                assert LEVEL[rest[0]] > LEVEL[package], f"{path} imports {rest[0]}"
+    for other in packages_imported_by(package) - {package}:
+        assert LEVEL[other] > LEVEL[package], f"{package} imports {other}"
+
+
+def test_frameworks_stay_where_they_belong():
+    for path in MODULES:
+        for top, *_ in imports(path):
+            allowed = FRAMEWORKS.get(top, LEVEL)
+            assert package_of(path) in allowed, f"{path} imports {top}"
+
+
+def test_no_modules_import_each_other():
+    graph = {
+        path.relative_to(ROOT).with_suffix("").parts: set(map(tuple, imports(path)))
+        for path in MODULES
+    }
+    assert len(list(TopologicalSorter(graph).static_order())) > len(MODULES)
+
+
+def test_configuration_stops_at_the_builders():
+    assert "config" not in packages_imported_by("stages")
+
+
+def test_runtime_knows_no_physics():
+    assert packages_imported_by("runtime") <= {"runtime", "io", "errors"}
+
+
+def test_nothing_is_filled_in_later():
+    """No step of a run assigns to an attribute of another object."""
+    for path in MODULES:
+        if package_of(path) in ("workflows", "stages", "builders"):
+            for node in nodes(path):
+                if isinstance(node, ast.Attribute) and isinstance(node.ctx, ast.Store):
+                    assert ast.unparse(node.value) == "self", f"{path}, line {node.lineno}"
+
+
+def test_no_folder_holds_much_more_than_a_dozen_modules():
+    for folder in {path.parent for path in MODULES}:
+        assert sum(path.parent == folder for path in MODULES) <= 13, folder

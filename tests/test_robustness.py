@@ -12,10 +12,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from soblike import InputError
-from soblike.io.cosmomc import read_cmblikes
-from soblike.io.tables import read_bandpass, read_table, read_template_model
-from soblike.pipeline.config import Config, load_config
-from soblike.pipeline.validation_config import load_cases
+from soblike.config.run import Config, load_config
+from soblike.config.validation import load_cases
+from soblike.io.text.bandpass import read_bandpass
+from soblike.io.text.cosmomc import read_cmblikes
+from soblike.io.text.spectra import read_template_model
+from soblike.io.text.tables import read_table
 
 from support import ROOT, command, preprocess, small_run, write_cmblikes
 
@@ -188,7 +190,7 @@ def test_full_disk_is_named_and_loses_nothing(tmp_path):
     ],
 )
 def test_limits_are_enforced_before_any_work(changes, message, tmp_path, capsys, monkeypatch):
-    monkeypatch.setattr("soblike.pipeline.feasibility.machine_memory", lambda: 6 * 2**30)
-    monkeypatch.setattr("soblike.pipeline.preprocess.Pipeline", pytest.fail)
+    monkeypatch.setattr("soblike.builders.checks.machine_memory", lambda: 6 * 2**30)
+    monkeypatch.setattr("soblike.workflows.preprocess.describe_survey", pytest.fail)
     assert not preprocess(tmp_path, changes, status=1).exists()
     assert message in capsys.readouterr().err

@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 from cobaya.theory import Theory
 
+from soblike.arrays import dl_factor, dl_to_cl
 from soblike.errors import InputError
 from soblike.inference.component import Component, is_path, reported_by_cobaya, require
-from soblike.io.tables import dl_factor, dl_to_cl, read_multipole_table
+from soblike.io.text.spectra import read_multipole_table
 from soblike.model.cmb import BB, cmb_spectra
 from soblike.model.seds import T_CMB
 

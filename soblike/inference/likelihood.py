@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from cobaya.likelihood import Likelihood
 
+from soblike.arrays import pair_indices
 from soblike.errors import InputError, blaming, suggestion
 from soblike.inference.component import (
     Component,
@@ -19,14 +20,13 @@ from soblike.inference.component import (
     reported_by_cobaya,
     require,
 )
-from soblike.io.dataset import Dataset, pair_indices
-from soblike.io.files import PACKAGE_DATA
-from soblike.io.sacc_reader import Selection, read_dataset
+from soblike.io.dataset import Dataset
+from soblike.io.files import EXAMPLE_FILE
+from soblike.io.sacc.reader import Selection, read_sacc
 from soblike.model.blinding import blinded, secret_offset
 from soblike.model.cmb_signal import CMBBandpowers, cmb_response, template_counts
 from soblike.model.statistics import STATISTICS, Whitener
 
-EXAMPLE_FILE = PACKAGE_DATA / "example.fits.gz"
 # Asking a Boltzmann code for the lensing potential this far makes its lensing BB accurate.
 LENSING_LMAX = 2500
 _COMPANION_FILES = ("cov_file", "noise_file", "fiducial_file", "template_file")
@@ -176,7 +176,7 @@ class BBLikelihood(Component, Likelihood):
 
     def _read(self) -> Dataset:
         bands = None if self.bands is None else name_list("bands", self.bands)
-        dataset = read_dataset(
+        dataset = read_sacc(
             EXAMPLE_FILE if self.data_file == "example" else self.data_file,
             Selection(bands, self.delensing, self.lmin, self.lmax),
             **{option: getattr(self, option) for option in _COMPANION_FILES},

@@ -5,9 +5,12 @@ from typing import Any, Self
 
 import numpy as np
 
+from soblike.arrays import name_pairs, safe_ratio, to_lmax
 from soblike.errors import InputError
 
 FREQUENCY_RANGE_GHZ = (0.1, 1e5)
+# What the lensing template is called in the datasets that soblike makes.
+TEMPLATE_NAME = "template"
 
 
 @dataclass(frozen=True, eq=False)
@@ -127,36 +130,3 @@ class Dataset:
     def lmax(self) -> int:
         """The last multipole of the windows."""
         return self.windows.shape[-1] - 1
-
-
-def pair_indices(n_fields: int) -> tuple[np.ndarray, np.ndarray]:
-    """The two fields of each spectrum, in the order 00, 01, …, 11, 12, …"""
-    first, second = np.triu_indices(n_fields)
-    return first, second
-
-
-def name_pairs(names: list[str]) -> list[tuple[str, str]]:
-    """`pair_indices`, by name."""
-    return [(names[i], names[j]) for i, j in zip(*pair_indices(len(names)), strict=True)]
-
-
-def pair_lookup(n_pairs: int) -> np.ndarray:
-    """The pair of fields (i, j), shape (n_fields, n_fields): ``x[..., lookup]`` is a matrix."""
-    n_fields = int(np.sqrt(2 * n_pairs))
-    first, second = pair_indices(n_fields)
-    lookup = np.empty((n_fields, n_fields), dtype=int)
-    lookup[first, second] = lookup[second, first] = np.arange(n_pairs)
-    return lookup
-
-
-def safe_ratio(numerator: Any, denominator: Any) -> np.ndarray:
-    """The ratio, and zero where the denominator is zero."""
-    numerator, denominator = np.broadcast_arrays(numerator, denominator)
-    return np.divide(numerator, denominator, out=np.zeros(numerator.shape), where=denominator != 0)
-
-
-def to_lmax(spectra: np.ndarray, lmax: int) -> np.ndarray:
-    """Spectra cut, or padded with zeros, along the last axis to end at ``lmax``."""
-    resized = np.zeros((*spectra.shape[:-1], lmax + 1))
-    resized[..., : spectra.shape[-1]] = spectra[..., : lmax + 1]
-    return resized

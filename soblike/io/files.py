@@ -13,6 +13,7 @@ from typing import Any
 from soblike.errors import InputError
 
 PACKAGE_DATA = Path(__file__).parent.parent / "data"
+EXAMPLE_FILE = PACKAGE_DATA / "example.fits.gz"
 
 # UTF-32 comes first: its little-endian mark starts with UTF-16's.
 _BYTE_ORDER_MARKS = (

@@ -1,45 +1,44 @@
-"""LAT bands, and their inverse-variance coaddition."""
+"""Inverse-variance coaddition of the LAT bands."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from soblike.io.dataset import safe_ratio
+from soblike.arrays import safe_ratio
 from soblike.sphere.alm import filtered
-
-# Temperature has half the noise power of Q or U.
-_TEB_NOISE = np.array([[0.5], [1.0], [1.0]])
+from soblike.survey.observation import Observation
 
 
 @dataclass(frozen=True, eq=False)
-class LatBands:
-    """Each band's beam, and its polarization N_ℓ in μK² at depth 1; shapes (n_bands, n_ell)."""
+class Coadd:
+    """Takes the T, E and B of several bands to those of one map without a beam."""
 
-    names: tuple[str, ...]
-    transfers: np.ndarray
-    noise: np.ndarray
+    observations: Sequence[Observation]
 
     @cached_property
     def weights(self) -> np.ndarray:
-        """They take each band's coefficients to its share of the beam-free coadded ones."""
-        weights = safe_ratio(self.transfers, self.noise)
-        return safe_ratio(weights, (weights * self.transfers).sum(axis=0))
-
-    def teb_noise(self, band: int) -> np.ndarray:
-        """N_ℓ of T, E and B in one band, shape (3, n_ell)."""
-        return _TEB_NOISE * self.noise[band]
+        """They take each band's coefficients to its share, shape (n_bands, n_ell)."""
+        responses = np.array([band.response for band in self.observations])
+        weights = safe_ratio(responses, [band.noise for band in self.observations])
+        return safe_ratio(weights, (weights * responses).sum(axis=0))
 
     @property
-    def coadded_noise(self) -> np.ndarray:
-        """N_ℓ of T, E and B after coaddition, at depth 1, shape (3, n_ell)."""
-        return _TEB_NOISE * (self.weights**2 * self.noise).sum(axis=0)
+    def noise(self) -> np.ndarray:
+        """N_ℓ of the coadded T, E and B at depth 1, shape (3, n_ell)."""
+        each = self.weights**2 * [band.noise for band in self.observations]
+        return teb_noise(each.sum(axis=0))
 
-    def coadd(self, bands: Iterable[np.ndarray]) -> np.ndarray:
-        """Beam-free coefficients from those of each band, taken one at a time."""
+    def __call__(self, bands: Iterable[np.ndarray]) -> np.ndarray:
+        """From the coefficients of each band, taken one at a time."""
         shares = (filtered(alm, w) for alm, w in zip(bands, self.weights, strict=True))
         total = next(shares)
         for share in shares:
             total += share
         return total
+
+
+def teb_noise(polarization: np.ndarray) -> np.ndarray:
+    """N_ℓ of T, E and B, shape (3, n_ell). Temperature has half the noise power of Q or U."""
+    return np.outer([0.5, 1, 1], polarization)

@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from soblike.io.dataset import safe_ratio
+from soblike.arrays import safe_ratio
 from soblike.sphere.alm import cross_spectrum, filtered
 
 

@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 from numpy.polynomial import Polynomial
 
-from soblike.io.dataset import safe_ratio
+from soblike.arrays import safe_ratio
 from soblike.lensing.normalisation import solve_where_measured
 from soblike.sphere.alm import alm_lmax, filtered, unit_alm
 

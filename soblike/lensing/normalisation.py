@@ -7,7 +7,7 @@ from itertools import combinations_with_replacement
 
 import numpy as np
 
-from soblike.io.dataset import safe_ratio
+from soblike.arrays import safe_ratio
 from soblike.lensing.wigner import Kernel, Term, kernel_sums, ladder_factors, with_parity
 from soblike.model.cmb import BB, EE, TE, TT
 

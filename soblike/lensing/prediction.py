@@ -1,16 +1,17 @@
 """What a template should achieve, for even noise on the full sky."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from soblike.io.dataset import TemplateModel, safe_ratio
+from soblike.arrays import safe_ratio
+from soblike.io.dataset import TemplateModel
 from soblike.lensing.multitracer import TracerSpectra
 from soblike.lensing.normalisation import EstimatorNoise, Filters, minimum_variance_weights
-from soblike.lensing.template import first_order_bb
+from soblike.lensing.template import first_order_bb, residual_lensing
 from soblike.model.cmb import BB, EE, CMBSpectra
 
 INTERNAL = "CMB"
@@ -21,6 +22,13 @@ class Prediction(NamedTuple):
 
     model: TemplateModel
     noise: np.ndarray
+
+    @property
+    def residual(self) -> np.ndarray:
+        """The fraction of the lensing power that is left at each ℓ."""
+        model = self.model
+        assert model.lensing is not None
+        return residual_lensing(model.cross, model.auto + self.noise, model.lensing)
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,25 +82,43 @@ class TemplateDesign:
         weights[[spectra.names.index(name) for name in names]] = spectra.subset(names).weights().T
         return weights * (np.arange(self.lmax + 1) >= self.kappa_lmin)
 
-    def predict(self, weights: np.ndarray, lmax: int) -> Prediction:
-        """The spectra, up to ``lmax``, of the template whose tracers have ``weights``."""
+    def correlation(self, spectra: TracerSpectra, names: Sequence[str]) -> np.ndarray:
+        """The correlation with κ, at each L, of the combination of the tracers in ``names``."""
+        recovered = np.einsum("il,li->l", self.tracer_weights(spectra, names), spectra.with_kappa)
+        return np.sqrt(recovered.clip(0) / self.kappa.clip(1e-30))
+
+    def predict(self, groups: Mapping[str, Sequence[str]], lmax: int) -> dict[str, Prediction]:
+        """The spectra, up to ``lmax``, of the template of each group of tracers.
+
+        They are summed together, so that the Wigner functions are computed once.
+        """
+        weights = [self.tracer_weights(self.tracers, names) for names in groups.values()]
+        products = [pair for own in weights for pair in self._e_and_kappa_spectra(own)]
+        spectra = first_order_bb(products, lmax).reshape(len(groups), -1, lmax + 1)
+        lensing, predictions = self.cmb.lensed[BB, : lmax + 1], {}
+        for group, (cross, auto, scaled, one_split) in zip(groups, spectra, strict=True):
+            model = TemplateModel(cross, auto, lensing, safe_ratio(scaled, auto))
+            predictions[group] = Prediction(model, (one_split - auto) / self.n_splits)
+        return predictions
+
+    def _e_and_kappa_spectra(self, weights: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
+        """The spectra of E and κ behind four spectra of the template.
+
+        Those are its cross-spectrum with the sky, its auto-spectrum, the part of that which
+        scales with the lensing power, and the auto-spectrum of one split.
+        """
         spectra, wiener, n = self.tracers, self.wiener_filter, self.n_splits
         recovered = np.einsum("il,li->l", weights, spectra.with_kappa)
         total = np.einsum("il,lij,jl->l", weights, spectra.between, weights)
         scaling = safe_ratio(recovered**2, self.kappa)
-        own = np.zeros(self.lmax + 1)
+        split_noise = np.zeros(self.lmax + 1)
         if self.estimators:
-            _, own, from_lensing = weights[0] ** 2 * self._combination[1]
+            _, split_noise, from_lensing = weights[0] ** 2 * self._combination[1]
             scaling += from_lensing
         ee, e_noise = self.cmb.lensed[EE, : self.lmax + 1], n * self.noise[1, : self.lmax + 1]
-        one_split = (wiener**2 * (ee + e_noise), total + own * (1 - 1 / n))
-        crossed = (wiener**2 * ee, total - own / n) if n > 1 else one_split
-        products = [(wiener * ee, recovered), crossed, (crossed[0], scaling), one_split]
-        cross, auto, scaled, noisy = first_order_bb(products, lmax)
-        model = TemplateModel(
-            cross, auto, self.cmb.lensed[BB, : lmax + 1], safe_ratio(scaled, auto)
-        )
-        return Prediction(model, (noisy - auto) / n)
+        one_split = (wiener**2 * (ee + e_noise), total + split_noise * (1 - 1 / n))
+        crossed = (wiener**2 * ee, total - split_noise / n) if n > 1 else one_split
+        return [(wiener * ee, recovered), crossed, (crossed[0], scaling), one_split]
 
     @cached_property
     def _estimator_noise(self) -> EstimatorNoise:

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 from scipy.interpolate import CubicSpline
 
+from soblike.arrays import safe_ratio
 from soblike.errors import InputError
-from soblike.io.dataset import safe_ratio
 from soblike.lensing.multitracer import TracerSpectra
 from soblike.model.cmb import camb_parameters, camb_results
 from soblike.model.seds import KELVIN_PER_GHZ

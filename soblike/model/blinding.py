@@ -4,8 +4,9 @@ from dataclasses import replace
 from hashlib import sha256
 from pathlib import Path
 
+from soblike.arrays import to_lmax
 from soblike.errors import InputError
-from soblike.io.dataset import Dataset, to_lmax
+from soblike.io.dataset import Dataset
 from soblike.io.files import read_text
 from soblike.model.cmb import BB, planck_2018
 from soblike.model.cmb_signal import template_counts

@@ -8,9 +8,9 @@ from typing import Any, Self
 
 import numpy as np
 
+from soblike.arrays import dl_to_cl
 from soblike.errors import InputError
 from soblike.io.files import PACKAGE_DATA
-from soblike.io.tables import dl_to_cl
 
 TT, EE, BB, TE = range(4)
 

@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from soblike.io.dataset import TemplateModel, pair_indices, safe_ratio
+from soblike.arrays import pair_indices, safe_ratio
+from soblike.io.dataset import TemplateModel
 from soblike.model.windows import RescalingWindows
 
 

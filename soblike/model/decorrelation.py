@@ -4,7 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from soblike.io.dataset import Band, pair_indices
+from soblike.arrays import pair_indices
+from soblike.io.dataset import Band
 
 # The parameter Δ is the correlation between these frequencies, in GHz, at ℓ = 80.
 PIVOTS_GHZ = {"dust": (217.0, 353.0), "sync": (23.0, 33.0)}

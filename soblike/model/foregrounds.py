@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from soblike.io.dataset import Band, pair_indices, to_lmax
-from soblike.io.tables import dl_to_cl
+from soblike.arrays import dl_to_cl, pair_indices, to_lmax
+from soblike.io.dataset import Band
 from soblike.model.decorrelation import PIVOTS_GHZ, correlation, separations
 from soblike.model.interpolation import TiledChebyshev
 from soblike.model.legendre import SpectrumConvolution
@@ -39,6 +39,12 @@ def measurable(bands: Sequence[Band]) -> tuple[bool, bool]:
     frequencies = np.unique([band.mean_frequency for band in bands])
     low = int(np.sum(frequencies < SYNCHROTRON_BELOW_GHZ))
     return low > 0, len(frequencies) - low >= _DUST_BANDS
+
+
+def foreground_responses(bands: Sequence[Band], p: Mapping[str, float]) -> np.ndarray:
+    """What each band sees of 1 μK_CMB of dust and of synchrotron, shape (2, n_bands)."""
+    responses = BandResponses(bands)
+    return np.vstack([responses.dust(p["beta_dust"], p["T_dust"]), responses.sync(p["beta_sync"])])
 
 
 def power_law(slope: Any, lmax: int, curvature: float = 0.0) -> np.ndarray:

@@ -4,8 +4,9 @@ import numpy as np
 from scipy.linalg import LinAlgError, cholesky_banded
 from scipy.linalg.blas import dtbsv
 
+from soblike.arrays import pair_indices, pair_lookup
 from soblike.errors import InputError
-from soblike.io.dataset import Dataset, pair_indices, pair_lookup
+from soblike.io.dataset import Dataset
 
 # Text formats round a covariance, so its two halves may differ in the last digits.
 _ASYMMETRY_TOLERANCE = 1e-4

@@ -8,7 +8,7 @@ import numpy as np
 from getdist import MCSamples
 from matplotlib.figure import Figure
 
-from soblike.inference.fit import ModelSpectra
+from soblike.inference.fits.fit import ModelSpectra
 from soblike.report.style import COLOURS, LABELS, literal, new_figure
 
 

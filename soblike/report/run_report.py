@@ -2,17 +2,36 @@
 
 from collections import defaultdict
 from pathlib import Path
+from typing import Any
 
 import yaml
 
+from soblike.errors import InputError
 from soblike.io.files import atomic_path, write_json
-from soblike.pipeline.products import PICTURE_MULTIPOLES
-from soblike.pipeline.results import Results
 from soblike.report import fit_figures, sky_figures
 from soblike.report.html import image, page, paragraph, png, preformatted, table
 from soblike.report.style import LABELS, of_kind
+from soblike.runtime.output_folder import REPORT, SUMMARY, TRIANGLE, exclusive
+from soblike.runtime.team import Team
+from soblike.stages.diagnostics import PICTURE_MULTIPOLES
+from soblike.workflows.analyse import Results, analyse
 
 _POOR_FIT = 1e-3
+
+
+def report(folder: Path, *, threads: int | None = None) -> dict[str, Any]:
+    """Analyse the finished run in ``folder``, write its report, and return the summary."""
+    if not folder.is_dir():
+        raise InputError(f"{folder}: no such folder. Give the output folder of a run.")
+
+    def analyse_and_write() -> dict[str, Any]:
+        results = analyse(folder)
+        write_report(results, folder)
+        return results.summary
+
+    team = Team(threads)
+    with team.limiting_threads(), exclusive(folder, team):
+        return team.from_root(analyse_and_write)
 
 
 def write_report(results: Results, folder: Path) -> None:
@@ -29,11 +48,8 @@ def write_report(results: Results, folder: Path) -> None:
         "Settings and versions": _settings(results),
     }
     text = page(f"soblike: {folder.resolve().name}", sections)
-    write_json(folder / "summary.json", results.summary)
-    for name, content in (
-        ("triangle.png", triangle),
-        ("report.html", text.encode(errors="replace")),
-    ):
+    write_json(folder / SUMMARY, results.summary)
+    for name, content in ((TRIANGLE, triangle), (REPORT, text.encode(errors="replace"))):
         with atomic_path(folder / name) as scratch:
             scratch.write_bytes(content)
 

@@ -7,11 +7,11 @@ import numpy as np
 from matplotlib.figure import Figure
 from scipy import stats
 
+from soblike.builders.sky import galaxy_label
 from soblike.io.files import atomic_path, write_json
-from soblike.pipeline.galaxy import galaxy_label
-from soblike.pipeline.validation import Outcome
 from soblike.report.html import png
 from soblike.report.style import COLOURS, LABELS, literal, new_figure
+from soblike.workflows.validate import Outcome
 
 # Heading, key, factor and format.
 _COLUMNS = (

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from soblike.io.dataset import TemplateModel, safe_ratio
+from soblike.arrays import safe_ratio
+from soblike.io.dataset import TemplateModel
 from soblike.model.cmb import BB, EE, CMBSpectra
 from soblike.sky.random import Realisation
 from soblike.sphere.alm import alm_lmax, filtered, gaussian_alm, resized

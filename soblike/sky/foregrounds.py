@@ -11,7 +11,12 @@ import numpy as np
 from numpy.polynomial import chebyshev
 
 from soblike.io.dataset import Band
-from soblike.model.foregrounds import COMPONENTS, amplitude_spectrum, index_spectrum
+from soblike.model.foregrounds import (
+    COMPONENTS,
+    amplitude_spectrum,
+    foreground_responses,
+    index_spectrum,
+)
 from soblike.model.seds import DUST_PIVOT_GHZ, SYNC_PIVOT_GHZ, BandResponses
 from soblike.sky.random import Realisation
 from soblike.sphere.alm import alm_lmax, filtered, gaussian_alm, unit_alm
@@ -37,9 +42,7 @@ def with_uniform_indices(
     amplitudes: np.ndarray, bands: Sequence[Band], p: Mapping[str, float]
 ) -> np.ndarray:
     """The sky of each band, where the spectral indices are the same everywhere."""
-    responses = BandResponses(bands)
-    seds = [responses.dust(p["beta_dust"], p["T_dust"])[0], responses.sync(p["beta_sync"])[0]]
-    return np.tensordot(np.array(seds, dtype=np.float32), amplitudes, (0, 0))
+    return np.tensordot(foreground_responses(bands, p).astype(np.float32), amplitudes, (0, 0))
 
 
 def modulation_grid(lmax: int) -> Grid:

@@ -6,8 +6,7 @@ from functools import cached_property
 import ducc0
 import numpy as np
 
-from soblike.io.dataset import safe_ratio, to_lmax
-from soblike.io.tables import dl_factor, dl_to_cl
+from soblike.arrays import dl_factor, dl_to_cl, safe_ratio, to_lmax
 from soblike.model.cmb import BB, EE, TE, TT, CMBSpectra
 from soblike.sky.random import Realisation
 from soblike.sphere.alm import alm_lmax, filtered, gaussian_alm, potential_gradient, unit_alm

@@ -5,6 +5,9 @@ from hashlib import sha256
 
 import numpy as np
 
+# The number of the realisation that stands for the data.
+DATA = 0
+
 
 @dataclass(frozen=True)
 class Realisation:

@@ -1,113 +1,163 @@
 """The analytic mean noise and covariance of pure-B bandpowers.
 
-A pure B-mode of multipole ℓ collects variance from each pixel in proportion to
-
-    v_ℓ = w² + 4|ðw|² / (ℓ−1)(ℓ+2) + |ð²w|² (ℓ−2)!/(ℓ+2)!
-
-for signal, and to v_ℓ / depth for noise. For white spectra the sky average of v_ℓ is exactly
-the pseudo-spectrum. The covariance is the narrow-kernel approximation with v_ℓ in place of
-w², which carries the extra variance that purification adds near the edges.
+The covariance is the narrow-kernel approximation with the v_ℓ of `variance` in place of w²,
+which carries the extra variance that purification adds near the edges. What two maps have in
+common is a sum of terms: the signal, and the noise of one split. Each term has its own
+spectrum and v_ℓ, so every split may have its own depth.
 """
 
 from collections.abc import Sequence
-from itertools import product
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
-from soblike.io.dataset import pair_indices, pair_lookup, safe_ratio
-from soblike.spectra.coupling import (
-    Decoupling,
-    coupling_kernel,
-    pure_b_coupling,
-    purification_factors,
-)
-from soblike.sphere.alm import spectrum_matrix
-from soblike.sphere.grid import SkyMap
-from soblike.survey.weights import Weights
-
-_SIGNAL, _NOISE = range(2)
+from soblike.arrays import pair_indices
+from soblike.spectra.coupling import Decoupling, legendre_quadrature
+from soblike.spectra.splits import SplitLayout
+from soblike.spectra.variance import VariancePatterns
+from soblike.survey.observation import Split
 
 
-class VarianceModel:
-    """How weights and uneven depth shape the pseudo-spectra of signal and noise.
+@dataclass(frozen=True, eq=False)
+class Terms:
+    """Contributions to the covariance between maps.
 
-    ``weightings`` says which of ``weights`` each field is under. For two fields under
-    different weights, v_ℓ holds their products in place of the squares.
+    Term t has the pattern ``patterns[t]``, and is part of the pairs of maps at which
+    ``incidence[t]``, shape (n_maps, n_maps), is 1.
     """
 
-    def __init__(
-        self, weights: Sequence[Weights], weightings: Sequence[int], depth: SkyMap, lmax: int
-    ) -> None:
-        grid = depth.grid
-        terms = [np.array([(w := x.on(grid)), *x.derivatives(grid)]) * (w != 0) for x in weights]
-        pairs = list(zip(*pair_indices(len(weights)), strict=True))
-        # Each pair of fields is of one kind: the pair of weights that it is under.
-        first, second = (np.array(weightings)[side] for side in pair_indices(len(weightings)))
-        self._kinds = pair_lookup(len(pairs))[first, second]
-        products = np.array([(terms[a] * terms[b].conj()).real for a, b in pairs])
-        maps = np.array([products, safe_ratio(products, depth.values)])
-        self._factors = purification_factors(lmax) ** 2
-        self._means = (maps @ grid.pixel_areas() / (4 * np.pi) @ self._factors)[:, self._kinds]
-        alm = np.concatenate([grid.analysis(m, lmax) for m in maps.reshape(-1, grid.size)])
-        self._spectra = spectrum_matrix(alm).reshape(*2 * maps.shape[:3], -1)
-        masks = spectrum_matrix(np.concatenate([grid.analysis(t[0].real, lmax) for t in terms]))
-        couplings = np.array([pure_b_coupling(masks[pair]) for pair in pairs])
-        self._smoothing = safe_ratio(couplings, couplings.sum(axis=2, keepdims=True))
+    patterns: np.ndarray
+    incidence: Sequence[sparse.csr_array]
 
-    def noise_pseudo_spectra(self, noise: np.ndarray) -> np.ndarray:
-        """Mean pseudo-spectra of noise whose N_ℓ, shape (n_pairs, n_ell), holds at depth 1."""
-        return self._smoothed(noise) * self._means[_NOISE]
 
-    def as_uneven(self, noise: np.ndarray) -> np.ndarray:
-        """The last field's N_ℓ at depth 1 with the mean pseudo-spectrum of an even ``noise``."""
-        return noise * safe_ratio(self._means[_SIGNAL, -1], self._means[_NOISE, -1])
+@dataclass(frozen=True, eq=False)
+class AnalyticModel:
+    """The mean noise and the covariance of the bandpowers of all pairs of fields.
 
-    def covariance(
-        self, decoupling: Decoupling, signal: np.ndarray, noise: np.ndarray, penalty: np.ndarray
-    ) -> np.ndarray:
+    ``weightings`` says which weights each field is under. ``splits`` are those of each field;
+    two fields that are one band under different weights have the same ``origins``.
+    """
+
+    patterns: VariancePatterns
+    layout: SplitLayout
+    decoupling: Decoupling
+    weightings: Sequence[int]
+    origins: Sequence[int]
+    splits: Sequence[Sequence[Split]]
+
+    @cached_property
+    def noise_bandpowers(self) -> np.ndarray:
+        """The mean noise of the full maps, shape (n_bins, n_pairs)."""
+        terms, spectra = self._noise
+        pseudo = self.patterns.pseudo_spectra(spectra, terms.patterns)
+        incidence = sparse.vstack([matrix.reshape(1, -1) for matrix in terms.incidence])
+        in_pairs = (self.layout.noise_weights @ incidence.T) @ pseudo
+        return self.decoupling.bandpowers(in_pairs @ self.decoupling.binning.average.T)
+
+    def covariance(self, signal: np.ndarray) -> np.ndarray:
         """Signal², signal × noise and noise² parts of the covariance of raveled bandpowers.
 
-        ``signal`` and ``noise`` are C_ℓ of each pair as they are in the maps, beams included,
-        shape (n_pairs, n_ell). ``penalty``, shape (n_pairs,), is the factor by which dropping
-        equal splits raises the noise² variance. The result has shape (3, n, n).
+        ``signal`` is C_ℓ of each pair as it is in the maps, beams included, shape
+        (n_pairs, n_ell). The result has shape (3, n, n).
         """
-        lookup = pair_lookup(len(signal))
-        a, b = pair_indices(len(lookup))
-        binned = [self._smoothed(x)[:, None] * decoupling.binning.average for x in (signal, noise)]
-        parts = []
-        for x, y in ((_SIGNAL, _SIGNAL), (_SIGNAL, _NOISE), (_NOISE, _NOISE)):
-            blocks = self._blocks(binned, x, y)
-            if x != y:
-                blocks = blocks + blocks.swapaxes(0, 1)
-            pseudo = blocks[lookup[np.ix_(a, a)], lookup[np.ix_(b, b)]]
-            pseudo += blocks[lookup[np.ix_(a, b)], lookup[np.ix_(b, a)]]
-            if x == _NOISE:
-                pseudo *= np.sqrt(np.outer(penalty, penalty))[..., None, None]
-            decoupled = decoupling.unmixing[:, None] @ pseudo @ decoupling.unmixing.mT
-            size = decoupled.shape[0] * decoupled.shape[2]
-            parts.append(decoupled.transpose(2, 0, 3, 1).reshape(size, size))
-        return np.array(parts)
+        sky = self._signal_terms, self._at_nodes(self._signal_terms, signal)
+        mixed = self._between(*sky, self._noise[0], self._noise_at_nodes)
+        return np.array([self._between(*sky, *sky), mixed + mixed.T, self._noise_covariance])
 
-    def _smoothed(self, spectra: np.ndarray) -> np.ndarray:
-        return np.array([self._smoothing[k] @ s for k, s in zip(self._kinds, spectra, strict=True)])
+    @cached_property
+    def _signal_terms(self) -> Terms:
+        """One for each pair of fields."""
+        patterns, incidence = [], []
+        for a, b in zip(*pair_indices(len(self.splits)), strict=True):
+            patterns.append(self.patterns.index(self.weightings[a], self.weightings[b]))
+            incidence.append(self._incidence(a, b, 1))
+        return Terms(np.array(patterns), incidence)
 
-    def _blocks(self, binned: list[np.ndarray], x: int, y: int) -> np.ndarray:
-        """[p, q, i, j]: spectrum p of ``x`` in bin i times spectrum q of ``y`` in bin j."""
-        n_pairs, n_bins, _ = binned[x].shape
-        blocks = np.empty((n_pairs, n_pairs, n_bins, n_bins))
-        for s, t in product(np.unique(self._kinds), repeat=2):
-            p, q = self._kinds == s, self._kinds == t
-            coupled = binned[x][p] @ self._kernel(self._spectra[x, s, :, y, t])
-            blocks[np.ix_(p, q)] = np.tensordot(coupled, binned[y][q], (2, 2)).transpose(0, 2, 1, 3)
-        return (blocks + blocks.swapaxes(2, 3)) / 2
+    @cached_property
+    def _noise(self) -> tuple[Terms, np.ndarray]:
+        """A term and its N_ℓ for each distinct split, in each pair of fields that holds it."""
+        patterns, incidence, spectra = [], [], []
+        for a, b in zip(*pair_indices(len(self.splits)), strict=True):
+            if self.origins[a] != self.origins[b]:
+                continue
+            for split in dict.fromkeys(self.splits[a]):
+                weights = self.weightings[a], self.weightings[b]
+                patterns.append(self.patterns.index(*weights, split.depth))
+                alike = np.diag([other is split for other in self.splits[a]])
+                incidence.append(self._incidence(a, b, alike))
+                spectra.append(split.noise)
+        return Terms(np.array(patterns), incidence), np.array(spectra)
 
-    def _kernel(self, spectra: np.ndarray) -> np.ndarray:
-        roots = np.sqrt(self._factors)
-        kernel = np.zeros(self._smoothing.shape[1:])
-        for i, j in product(range(3), repeat=2):
-            scale = roots[i] * roots[j]
-            kernel += np.outer(scale, scale) * coupling_kernel(spectra[i, j])
-        return kernel
+    @cached_property
+    def _noise_at_nodes(self) -> np.ndarray:
+        return self._at_nodes(*self._noise)
+
+    @cached_property
+    def _noise_covariance(self) -> np.ndarray:
+        noise = self._noise[0], self._noise_at_nodes
+        return self._between(*noise, *noise)
+
+    def _incidence(self, a: int, b: int, block: np.ndarray | int) -> sparse.csr_array:
+        matrix = np.zeros((self.layout.n_maps, self.layout.n_maps))
+        matrix[self.layout.maps_of(a), self.layout.maps_of(b)] = block
+        return sparse.csr_array(np.maximum(matrix, matrix.T))
+
+    def _at_nodes(self, terms: Terms, spectra: np.ndarray) -> np.ndarray:
+        """Each bin of each term as a function of angle, shape (n_terms, n_all_bins, 6, n_nodes).
+
+        A kernel is an integral over angle, so this bins it without forming it at every ℓ.
+        """
+        binning = self.decoupling.binning
+        legendre, _ = legendre_quadrature(binning.lmax)
+        scaled = self.patterns.smoothed(spectra, terms.patterns)[:, None] * self.patterns.scales
+        per_bin = [
+            (scaled[..., ells] * average[ells]) @ legendre[:, ells].T
+            for ells, average in zip(binning.members, binning.average, strict=True)
+        ]
+        return np.stack(per_bin, axis=1)
+
+    def _between(
+        self, first: Terms, first_nodes: np.ndarray, second: Terms, second_nodes: np.ndarray
+    ) -> np.ndarray:
+        """The covariance of the bandpowers from all products of a first and a second term."""
+        unmixing, n_second = self.decoupling.unmixing, len(second_nodes)
+        n_pairs, n_bins, n_all = unmixing.shape
+        counts = _wick_counts(self.layout, first, second)
+        pseudo = np.zeros((n_pairs**2, n_all**2))
+        for pattern in np.unique(first.patterns):
+            own = np.flatnonzero(first.patterns == pattern)
+            coupled = second_nodes * self.patterns.correlations[pattern, second.patterns, None]
+            kernels = np.tensordot(first_nodes[own], coupled, ([2, 3], [2, 3])).swapaxes(1, 2)
+            kernels = (kernels + kernels.mT) / 2
+            columns = (n_second * own[:, None] + np.arange(n_second)).ravel()
+            pseudo += counts[:, columns] @ kernels.reshape(len(columns), -1)
+        blocks = unmixing[:, None] @ pseudo.reshape(n_pairs, n_pairs, n_all, n_all) @ unmixing.mT
+        return blocks.transpose(2, 0, 3, 1).reshape(n_bins * n_pairs, -1)
+
+
+def _wick_counts(layout: SplitLayout, first: Terms, second: Terms) -> sparse.csc_array:
+    """2·tr(W_p·A_t·W_q·A_s), in row (p, q) and column (t, s).
+
+    W_p is the weight of each pair of maps in spectrum p, and A_t the incidence of term t.
+    """
+    n_maps, n_pairs = layout.n_maps, layout.cross_weights.shape[0]
+    weights = layout.cross_weights.reshape(n_pairs * n_maps, n_maps)
+
+    def products(terms: Terms, *, transposed: bool) -> sparse.csr_array:
+        """W_p·A_t, raveled, in row (p, t)."""
+        found = sparse.coo_array(weights @ sparse.hstack(terms.incidence))
+        (p, i), (t, k) = np.divmod(found.row, n_maps), np.divmod(found.col, n_maps)
+        position = k * n_maps + i if transposed else i * n_maps + k
+        shape = n_pairs * len(terms.patterns), n_maps**2
+        return sparse.csr_array((found.data, (p * len(terms.patterns) + t, position)), shape)
+
+    traces = (products(first, transposed=False) @ products(second, transposed=True).T).tocoo()
+    n_first, n_second = len(first.patterns), len(second.patterns)
+    (p, t), (q, s) = np.divmod(traces.row, n_first), np.divmod(traces.col, n_second)
+    places = p * n_pairs + q, t * n_second + s
+    return sparse.csc_array((2 * traces.data, places), (n_pairs**2, n_first * n_second))
 
 
 def keep_neighbours(covariance: np.ndarray, n_bins: int, neighbours: int) -> np.ndarray:

@@ -6,8 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from soblike.io.dataset import safe_ratio
-from soblike.io.tables import dl_factor
+from soblike.arrays import dl_factor, safe_ratio
 
 # Coupling falls about tenfold a bin, so this many bins above the kept ones decouple them.
 _GUARD_BINS = 5

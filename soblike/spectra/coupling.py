@@ -7,23 +7,30 @@ from typing import Self
 import numpy as np
 from numpy.polynomial.legendre import legvander
 
-from soblike.io.dataset import pair_indices, safe_ratio
+from soblike.arrays import pair_indices, safe_ratio
 from soblike.model.legendre import gauss_legendre
 from soblike.spectra.binning import Binning
 
 
 @lru_cache(maxsize=2)
-def _quadrature(lmax: int) -> tuple[np.ndarray, np.ndarray]:
+def legendre_quadrature(lmax: int) -> tuple[np.ndarray, np.ndarray]:
+    """P_ℓ, shape (n_nodes, lmax + 1), at nodes whose weights integrate any three of them."""
     theta, weights = gauss_legendre(3 * lmax)
     return legvander(np.cos(theta), lmax), weights
 
 
+def weighted_correlation(mask_spectra: np.ndarray) -> np.ndarray:
+    """Half the correlation function of each W_L times the nodes' weights, shape (..., n_nodes)."""
+    n_ell = mask_spectra.shape[-1]
+    legendre, weights = legendre_quadrature(n_ell - 1)
+    modes = (2 * np.arange(n_ell) + 1) / (4 * np.pi)
+    return (modes * mask_spectra) @ legendre.T * weights / 2
+
+
 def coupling_kernel(mask_spectrum: np.ndarray) -> np.ndarray:
     """Σ_L (2L+1)/4π · W_L · (ℓ ℓ' L; 0 0 0)², shape (lmax + 1, lmax + 1)."""
-    legendre, weights = _quadrature(len(mask_spectrum) - 1)
-    modes = (2 * np.arange(len(mask_spectrum)) + 1) / (4 * np.pi)
-    correlation = legendre @ (modes * mask_spectrum)
-    return (legendre.T * (weights * correlation / 2)) @ legendre
+    legendre, _ = legendre_quadrature(len(mask_spectrum) - 1)
+    return (legendre.T * weighted_correlation(mask_spectrum)) @ legendre
 
 
 def spin2_norm(lmax: int) -> np.ndarray:
@@ -63,10 +70,10 @@ class Decoupling:
     windows: np.ndarray
 
     @classmethod
-    def build(cls, binning: Binning, couplings: np.ndarray, transfers: np.ndarray) -> Self:
-        """From a coupling matrix (one, or one a pair) and each field's beam and pixel window."""
-        first, second = pair_indices(len(transfers))
-        response = binning.average @ couplings * (transfers[first] * transfers[second])[:, None]
+    def build(cls, binning: Binning, couplings: np.ndarray, responses: np.ndarray) -> Self:
+        """From a binned coupling (one, or one a pair) and each field's beam and pixel window."""
+        first, second = pair_indices(len(responses))
+        response = couplings * (responses[first] * responses[second])[:, None]
         unmixing = np.linalg.inv(response @ binning.spread)[:, binning.kept]
         return cls(binning, unmixing, unmixing @ response)
 

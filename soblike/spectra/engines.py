@@ -5,8 +5,8 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from soblike.arrays import to_lmax
 from soblike.errors import InputError
-from soblike.io.dataset import to_lmax
 from soblike.spectra.binning import Binning
 from soblike.spectra.coupling import pure_b_coupling, purification_factors
 from soblike.sphere.alm import alm_lmax, change_frame, cross_spectrum, resized

@@ -4,8 +4,9 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
-from soblike.io.dataset import pair_indices
+from soblike.arrays import pair_indices
 from soblike.spectra.binning import Binning
 from soblike.sphere.alm import spectrum_matrix
 
@@ -26,31 +27,38 @@ class SplitLayout:
     counts: tuple[int, ...]
     telescopes: tuple[str, ...]
 
+    @property
+    def n_maps(self) -> int:
+        return sum(self.counts)
+
     def maps_of(self, field: int) -> slice:
         return slice(sum(self.counts[:field]), sum(self.counts[: field + 1]))
 
-    def first(self, n_fields: int) -> "SplitLayout":
-        return SplitLayout(self.counts[:n_fields], self.telescopes[:n_fields])
+    @cached_property
+    def cross_weights(self) -> sparse.csr_array:
+        """Takes the raveled spectra of all pairs of maps to the signal of each pair of fields."""
+        return self._weights(drop_equal_splits=True)
 
     @cached_property
-    def penalties(self) -> np.ndarray:
-        """The factor on each pair's noise × noise variance from dropping equal splits."""
-        return np.array(
-            [
-                self.counts[i] / (self.counts[i] - 1) if self._drops_equal_splits(i, j) else 1.0
-                for i, j in zip(*pair_indices(len(self.counts)), strict=True)
-            ]
-        )
+    def noise_weights(self) -> sparse.csr_array:
+        """The same for the noise: the spectrum of the splits' mean, less the signal."""
+        return self._weights(drop_equal_splits=False) - self.cross_weights
 
     def cross_and_noise(self, spectra: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Signal, and the noise of the full maps, each of shape (n_pairs, n_all_bins)."""
-        cross, total = [], []
-        for i, j in zip(*pair_indices(len(self.counts)), strict=True):
-            block = spectra[self.maps_of(i), self.maps_of(j)]
-            total.append(block.mean(axis=(0, 1)))
-            unequal = np.eye(block.shape[0], block.shape[1]) == 0
-            cross.append(block[unequal].mean(0) if self._drops_equal_splits(i, j) else total[-1])
-        return np.array(cross), np.subtract(total, cross)
+        raveled = spectra.reshape(-1, spectra.shape[-1])
+        return self.cross_weights @ raveled, self.noise_weights @ raveled
 
-    def _drops_equal_splits(self, i: int, j: int) -> bool:
+    def _weights(self, *, drop_equal_splits: bool) -> sparse.csr_array:
+        rows, n_maps = [], self.n_maps
+        for i, j in zip(*pair_indices(len(self.counts)), strict=True):
+            block = np.ones((self.counts[i], self.counts[j]))
+            if drop_equal_splits and self._may_share_noise(i, j):
+                np.fill_diagonal(block, 0)
+            weights = np.zeros((n_maps, n_maps))
+            weights[self.maps_of(i), self.maps_of(j)] = block / block.sum()
+            rows.append(sparse.csr_array((weights + weights.T).reshape(1, -1) / 2))
+        return sparse.vstack(rows, format="csr")
+
+    def _may_share_noise(self, i: int, j: int) -> bool:
         return self.telescopes[i] == self.telescopes[j] and self.counts[i] == self.counts[j] > 1

@@ -1,5 +1,6 @@
 """Harmonic coefficients in healpy's order, along the last axis of an array."""
 
+from collections.abc import Iterable
 from functools import lru_cache
 from math import isqrt
 
@@ -38,6 +39,19 @@ def without_low_m(alm: np.ndarray, lowest: np.ndarray | int) -> np.ndarray:
     lmax = alm_lmax(alm)
     m = np.repeat(np.arange(lmax + 1), np.arange(lmax + 1, 0, -1))
     return alm * (m >= np.broadcast_to(lowest, lmax + 1)[multipoles(lmax)])
+
+
+def turned(e_and_b: np.ndarray, angle_deg: float) -> np.ndarray:
+    """E and B, shape (..., 2, n_alm), of the map whose Q + iU is multiplied by exp(2i·angle)."""
+    if not angle_deg:
+        return e_and_b
+    cosine, sine = np.cos(2 * np.radians(angle_deg)), np.sin(2 * np.radians(angle_deg))
+    return np.array([[cosine, -sine], [sine, cosine]], dtype=e_and_b.real.dtype) @ e_and_b
+
+
+def as_b_modes(fields: Iterable[np.ndarray]) -> list[np.ndarray]:
+    """Skies, each of shape (2, n_alm), with these B-modes and no E-modes."""
+    return [np.array([np.zeros_like(b_modes), b_modes]) for b_modes in fields]
 
 
 def resized(alm: np.ndarray, lmax: int) -> np.ndarray:

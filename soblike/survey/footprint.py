@@ -52,6 +52,12 @@ def relative_depth(hits: SkyMap, grid: Grid) -> np.ndarray:
     return observed_only(depth / depth.max()) if depth.any() else depth
 
 
+def depth_on(depth: SkyMap, grid: Grid) -> np.ndarray:
+    """A relative depth on other pixels, no shallower than the minimum wherever it is observed."""
+    values = resample(depth, grid)
+    return np.where(values > 0, np.maximum(values, MINIMUM_DEPTH), 0)
+
+
 def observed_only(depth: np.ndarray) -> np.ndarray:
     """``depth``, with zero where it is too shallow to count as observed."""
     return np.where(depth > MINIMUM_DEPTH, depth, 0.0)

@@ -5,6 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 ARCMIN = np.pi / (180 * 60)
+# The resolution of the paper's SAT maps.
+PAPER_NSIDE = 512
 
 
 @dataclass(frozen=True)

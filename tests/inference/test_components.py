@@ -11,7 +11,7 @@ from cobaya.model import get_model
 from cobaya.yaml import yaml_load_file
 
 import soblike
-from soblike.io.sacc_writer import write_dataset
+from soblike.io.sacc.writer import write_dataset
 from soblike.model.cmb import BB, PLANCK_2018, planck_2018
 from soblike.model.foregrounds import FIDUCIAL_FOREGROUNDS
 
@@ -113,6 +113,7 @@ def test_two_likelihoods_share_the_theories():
     assert chi2(get_model(info), point) == pytest.approx(separately)
 
 
+@pytest.mark.slow
 def test_cosmology_option_rescales_the_tensors():
     def tensor(cmb):
         spectra = soblike.model_spectra(make_info(cmb=cmb), {"r": 0.01})
@@ -139,6 +140,7 @@ def test_camb_is_accurate_unasked_and_not_rerun_for_foregrounds(monkeypatch):
     np.testing.assert_allclose(moved["dust"][pair], found["dust"][pair] / 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "option"),
     [("BBLikelihood", "statistic"), ("Foregrounds", "moments_lmax"), ("FiducialCMB", "templates")],

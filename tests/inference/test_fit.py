@@ -49,7 +49,7 @@ def test_other_terms_of_the_posterior_count(model):
 
 @pytest.mark.parametrize(("highest", "warns"), [(30, True), (60, False)])
 def test_best_fit_on_a_priors_edge_is_warned_of(highest, warns, monkeypatch):
-    monkeypatch.setattr("soblike.inference.fit.log", log := Mock())
+    monkeypatch.setattr("soblike.inference.fits.fit.log", log := Mock())
     soblike.best_fit(make_info(params={"A_dust": {"prior": {"min": 20, "max": highest}}}))
     assert ("A_dust" in str(log.warning.call_args)) == warns
 

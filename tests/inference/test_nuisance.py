@@ -11,14 +11,14 @@ from cobaya.model import get_model
 from cobaya.run import run
 
 import soblike
-from soblike.inference.fit import Posterior
-from soblike.inference.likelihood import EXAMPLE_FILE
+from soblike.inference.fits.chains import sample
+from soblike.inference.fits.posterior import Posterior
 from soblike.io.dataset import Band
-from soblike.io.sacc_reader import read_dataset
-from soblike.io.sacc_writer import write_dataset
+from soblike.io.files import EXAMPLE_FILE
+from soblike.io.sacc.reader import read_sacc
+from soblike.io.sacc.writer import write_dataset
 from soblike.model.blinding import blinded, secret_offset
 from soblike.model.foregrounds import FIDUCIAL_FOREGROUNDS
-from soblike.pipeline.analysis import sample
 
 from support import BKP_DATASET, CMB_TABLES, chi2, make_info, make_model, needs_shared
 
@@ -28,7 +28,7 @@ SIGMA_R = 1.1e-3
 
 @pytest.fixture(scope="module")
 def example():
-    return read_dataset(EXAMPLE_FILE)
+    return read_sacc(EXAMPLE_FILE)
 
 
 def model_bandpowers(info, **params):

@@ -46,6 +46,7 @@ def test_every_input_is_tested():
     assert {path.stem for path in INPUTS.glob("*.yaml")} == tested
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", BRIEFLY_RUN)
 def test_input_samples(name):
     steps = 2 if name == "joint_camb" else 400
@@ -66,6 +67,7 @@ def test_main_job_agrees_with_the_fisher_matrix(tmp_path):
     assert chain.mean("r") == pytest.approx(best, abs=0.15 * sigma)
 
 
+@pytest.mark.slow
 def test_two_ranks_resume_after_being_killed(tmp_path):
     info = seeded("delensing", output_every=50, Rminus1_stop=0.003)
     (tmp_path / "job.yaml").write_text(yaml_dump(info))
@@ -89,6 +91,7 @@ def test_two_ranks_resume_after_being_killed(tmp_path):
     assert chain.std("r") == pytest.approx(sigma, rel=0.06)
 
 
+@pytest.mark.slow
 @needs_shared
 def test_bkp_limit_on_r(bkp_file, tmp_path):
     shutil.copy(bkp_file, tmp_path)
@@ -96,6 +99,7 @@ def test_bkp_limit_on_r(bkp_file, tmp_path):
     assert chain.confidence("r", 0.05, upper=True) == pytest.approx(0.117, abs=0.006)
 
 
+@pytest.mark.slow
 @needs_shared
 def test_bkp_lensing_amplitude(bkp_file, tmp_path):
     info = seeded("bkp")

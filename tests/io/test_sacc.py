@@ -5,8 +5,8 @@ import pytest
 import sacc
 
 from soblike import InputError
-from soblike.io.sacc_reader import Selection, read_dataset
-from soblike.io.sacc_writer import write_dataset
+from soblike.io.sacc.reader import Selection, read_sacc
+from soblike.io.sacc.writer import write_dataset
 
 from support import small_dataset
 
@@ -23,7 +23,7 @@ def assert_same(found, expected, names=ARRAYS):
 def test_round_trip(name, tmp_path):
     dataset = small_dataset()
     write_dataset(dataset, tmp_path / name)
-    found = read_dataset(tmp_path / name)
+    found = read_sacc(tmp_path / name)
     assert_same(found, dataset, (*ARRAYS, "noise", "fiducial"))
     for part, spectrum in vars(dataset.template_model).items():
         np.testing.assert_array_equal(getattr(found.template_model, part), spectrum)
@@ -46,7 +46,7 @@ def test_plain_sacc_opens_it(tmp_path):
 def test_gzip_is_told_by_content(tmp_path):
     write_dataset(small_dataset(), tmp_path / "d.fits")
     (tmp_path / "packed.fits").write_bytes(gzip.compress((tmp_path / "d.fits").read_bytes()))
-    assert_same(read_dataset(tmp_path / "packed.fits"), small_dataset())
+    assert_same(read_sacc(tmp_path / "packed.fits"), small_dataset())
 
 
 @pytest.mark.filterwarnings("ignore")
@@ -72,14 +72,14 @@ def test_foreign_layout_in_any_order(tmp_path):
     file.add_covariance(np.kron(np.diag([1, 7]), dataset.covariance)[np.ix_(order, order)])
     file.save_fits(str(tmp_path / "d.fits"))
     dataset.windows[..., :2] = 0
-    assert_same(read_dataset(tmp_path / "d.fits"), dataset)
+    assert_same(read_sacc(tmp_path / "d.fits"), dataset)
 
 
 def test_selection_cuts_everything_but_the_windows_range(tmp_path):
     dataset = small_dataset()
     dataset.bandpowers[0] = dataset.bandpowers[:, 0] = np.nan
     write_dataset(dataset, tmp_path / "d.fits")
-    found = read_dataset(tmp_path / "d.fits", Selection(["high"], False, 60, 80))
+    found = read_sacc(tmp_path / "d.fits", Selection(["high"], False, 60, 80))
     np.testing.assert_array_equal(found.bandpowers, dataset.bandpowers[1:3, 3:4])
     np.testing.assert_array_equal(found.windows, dataset.windows[3:4, 1:3])
     np.testing.assert_array_equal(found.covariance, dataset.covariance[9:16:6, 9:16:6])
@@ -90,10 +90,10 @@ def test_companion_files_replace_their_part(tmp_path):
     write_dataset(small_dataset(covariance=None, noise=None), tmp_path / "d.fits")
     write_dataset(small_dataset(bandpowers=dataset.noise), tmp_path / "n.fits")
     other = {"cov_file": tmp_path / "n.fits", "noise_file": tmp_path / "n.fits"}
-    assert_same(read_dataset(tmp_path / "d.fits", **other), dataset, (*ARRAYS, "noise"))
+    assert_same(read_sacc(tmp_path / "d.fits", **other), dataset, (*ARRAYS, "noise"))
     write_dataset(small_dataset(ells=dataset.ells + 10), tmp_path / "n.fits")
     with pytest.raises(InputError, match=r"n\.fits: its ℓ bins differ"):
-        read_dataset(tmp_path / "d.fits", **other)
+        read_sacc(tmp_path / "d.fits", **other)
 
 
 @pytest.mark.parametrize("kept", [0.0, 0.3, 0.9])
@@ -101,11 +101,11 @@ def test_truncated_file(kept, tmp_path):
     write_dataset(small_dataset(), path := tmp_path / "d.fits")
     path.write_bytes(path.read_bytes()[: int(kept * path.stat().st_size) + 7])
     with pytest.raises(InputError, match=r"d\.fits: .*truncated"):
-        read_dataset(path)
+        read_sacc(path)
 
 
 def test_newer_format_is_refused(tmp_path, monkeypatch):
-    monkeypatch.setattr("soblike.io.sacc_writer.FORMAT_VERSION", 99)
+    monkeypatch.setattr("soblike.io.sacc.writer.FORMAT_VERSION", 99)
     write_dataset(small_dataset(), tmp_path / "d.fits")
     with pytest.raises(InputError, match="Upgrade soblike"):
-        read_dataset(tmp_path / "d.fits")
+        read_sacc(tmp_path / "d.fits")

@@ -6,7 +6,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from soblike import InputError
-from soblike.io.tables import read_bandpass, read_table, read_template_model
+from soblike.io.text.bandpass import read_bandpass
+from soblike.io.text.spectra import read_template_model
+from soblike.io.text.tables import read_table
 
 ROWS = [(80.5, 0.25), (90.0, 1.0), (100.5, -1e-3)]
 

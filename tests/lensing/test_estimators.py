@@ -8,7 +8,7 @@ import pytempura
 import pytest
 from sympy.physics.wigner import wigner_3j
 
-from soblike.io.dataset import safe_ratio
+from soblike.arrays import safe_ratio
 from soblike.lensing.mean_field import MeanField
 from soblike.lensing.normalisation import ESTIMATORS, EstimatorNoise, Filters
 from soblike.lensing.template import first_order_bb, template_b_modes
@@ -79,6 +79,7 @@ def test_perfect_template_has_cambs_lensing_bb():
     np.testing.assert_allclose(found[30:], cmb.lensed[BB, 30:301], rtol=0.02)
 
 
+@pytest.mark.slow
 def test_normalisations_agree_with_pytempura():
     lmin, lmax, top = 301, 3000, 2000
     ell = np.arange(lmax + 1)

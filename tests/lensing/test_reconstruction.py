@@ -6,16 +6,17 @@ import pytest
 from camb import get_results
 from camb.sources import SplinedSourceWindow
 
+from soblike.builders.theory import build_lensing
+from soblike.config.run import load_config
 from soblike.lensing.normalisation import EstimatorNoise
 from soblike.lensing.tracer_model import CIBModel, GalaxyModel, model_tracers
 from soblike.model.cmb import BB, camb_parameters, planck_2018
-from soblike.pipeline.config import Config
-from soblike.pipeline.reconstruction import Reconstructor
-from soblike.pipeline.template_theory import Theory
 from soblike.sky.lensed import LensedCMB, remap
 from soblike.sky.random import Realisation
 from soblike.sphere.alm import cross_spectrum, filtered, gaussian_alm, spectrum_matrix, unit_alm
 from soblike.sphere.grid import Grid
+from soblike.stages.template.reconstruction import Reconstructor
+from soblike.stages.template.simulation import LatSimulator
 
 CMB = planck_2018()
 
@@ -45,22 +46,23 @@ def reconstructor(folder, *, masked):
     lat = {"lmax": 640, "lmin": 101, "temperature_lmin": 101}
     lat |= {} if masked else {"hits": folder / "all.fits"}
     settings = {"lat": lat, "spectra": {"lmax": 100}, "tracers": {"use": ["TT", "TE", "EE", "EB"]}}
-    return Reconstructor(Theory(Config.model_validate(settings)).lensing, 150)
+    return Reconstructor(build_lensing(load_config(settings), CMB), workspace=None)
 
 
 @pytest.mark.parametrize(("masked", "tolerance"), [(False, 0.03), (True, 0.05)])
 def test_each_estimator_returns_kappa(masked, tolerance, tmp_path):
     """The same sky under κ and under −κ, so that the reconstruction noise cancels."""
     made = reconstructor(tmp_path, masked=masked)
-    design, grid, realisation = made.setup.design, made.sphere, Realisation(0, 0)
-    kappa, unlensed = made.sky.kappa(realisation, 1), made.sky._unlensed(realisation, 1)
+    lat = LatSimulator(made.lensing, sat_lmax=150, seed=0, inputs=())
+    design, grid, realisation = made.lensing.design, lat.sphere, Realisation(0, 0)
+    kappa, unlensed = lat.sky.kappa(realisation, 1), lat.sky._unlensed(realisation, 1)
     plus, minus = (
-        made.estimates(next(made.observe(remap(unlensed, sign * kappa, grid), realisation)))
+        made.estimates(next(lat.observe(remap(unlensed, sign * kappa, grid), 0)))
         for sign in (1, -1)
     )
     norms = EstimatorNoise(design.filters, design.estimators, design.lmax).normalisation
-    truth, used = made.true_kappa(realisation, 1), slice(30, 400)
-    power = cross_spectrum(truth, truth)[used] * made.setup.lat.mask_mean(np.array(2))
+    truth, used = lat.true_kappa(0, 1), slice(30, 400)
+    power = cross_spectrum(truth, truth)[used] * made.lensing.lat.mask_mean(np.array(2))
     combined = filtered(plus - minus, design.estimator_weights).sum(axis=0)
     for estimate in (*filtered(plus - minus, norms), combined):
         response = np.average(
@@ -71,7 +73,7 @@ def test_each_estimator_returns_kappa(masked, tolerance, tmp_path):
 
 def test_estimators_have_the_predicted_noise_and_correlations(tmp_path):
     made = reconstructor(tmp_path, masked=False)
-    design, rng = made.setup.design, np.random.default_rng(0)
+    design, rng = made.lensing.design, np.random.default_rng(0)
     observed = design.filters.lensed + np.vstack([design.noise, 0 * design.noise[0]])
     t, e, b = gaussian_alm(
         rng, observed[:3] - [[0], [1], [0]] * observed[3] ** 2 / observed[0].clip(1e-30)

@@ -6,9 +6,9 @@ from ducc0.misc import wigner3j_int
 from hypothesis import given
 from hypothesis import strategies as st
 
-from soblike.inference.likelihood import EXAMPLE_FILE
 from soblike.io.dataset import Band
-from soblike.io.sacc_reader import read_dataset
+from soblike.io.files import EXAMPLE_FILE
+from soblike.io.sacc.reader import read_sacc
 from soblike.model.foregrounds import FIDUCIAL_FOREGROUNDS, ForegroundModel
 from soblike.model.legendre import SpectrumConvolution
 from soblike.model.seds import BandResponses
@@ -53,7 +53,7 @@ def test_convolution_is_the_wigner_sum(lmax):
 
 @pytest.fixture(scope="module")
 def example():
-    dataset = read_dataset(EXAMPLE_FILE)
+    dataset = read_sacc(EXAMPLE_FILE)
     options = {"n_fields": 7, "lmax": dataset.lmax, "windows": dataset.windows, "moments_lmax": 384}
     return dataset, ForegroundModel(dataset.bands, **options)
 

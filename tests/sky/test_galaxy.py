@@ -5,12 +5,12 @@ import numpy as np
 import pysm3
 import pytest
 
+from soblike.builders.sky import galaxy_label, make_galaxy
+from soblike.config.sky import Foregrounds
 from soblike.io.dataset import Band
-from soblike.io.maps import write_healpix
+from soblike.io.maps.writer import write_healpix
 from soblike.model.foregrounds import ForegroundModel
 from soblike.model.seds import cmb_sed, dust_sed, sync_sed
-from soblike.pipeline.config import Foregrounds
-from soblike.pipeline.galaxy import galaxy_label, make_galaxy
 from soblike.sky.pysm import _make_dmsm
 from soblike.sky.random import Realisation
 from soblike.sphere.alm import spectrum_matrix
@@ -24,7 +24,8 @@ WIDE = Band.from_samples("wide", np.linspace(80, 120, 9), np.hanning(11)[1:-1])
 
 def galaxy(bands, index=0, lmax=100, **settings):
     settings = Foregrounds.model_validate(settings)
-    return make_galaxy(settings, bands, Realisation(0, index), lmax=lmax, footprint=EVERYWHERE)
+    made = make_galaxy(settings, bands, seed=0, lmax=lmax, footprint=EVERYWHERE)
+    return made.in_bands(Realisation(0, index))
 
 
 def bb(skies):
@@ -75,13 +76,11 @@ def test_amplitude_and_index_maps_scale_each_pixel(tmp_path):
 
 @pytest.mark.parametrize(("small_scales_from", "gap"), [(None, True), (60, True), (48, False)])
 def test_maps_that_end_below_lmax_are_warned_of(small_scales_from, gap, tmp_path, monkeypatch):
-    monkeypatch.setattr("soblike.pipeline.galaxy.log", log := Mock())
+    monkeypatch.setattr("soblike.builders.sky.log", log := Mock())
     write_healpix(tmp_path / "dust.fits", np.ones((2, 12 * 16**2)), "QU")
     maps = {"dust": tmp_path / "dust.fits", "small_scales_from": small_scales_from}
     settings = Foregrounds(model="maps", maps=maps)
-    make_galaxy(
-        settings, [WIDE], Realisation(0, 0), lmax=90, footprint=EVERYWHERE, analysed_lmax=60
-    )
+    make_galaxy(settings, [WIDE], seed=0, lmax=90, footprint=EVERYWHERE, analysed_lmax=60)
     assert log.warning.called == gap
 
 
@@ -101,6 +100,7 @@ def stand_in_templates(tmp_path, monkeypatch):
     return maps, dust
 
 
+@pytest.mark.slow
 @needs_shared
 def test_pysm_loading_path_on_stand_in_templates(stand_in_templates):
     maps, dust = stand_in_templates
@@ -125,6 +125,7 @@ def test_pysm_loading_path_on_stand_in_templates(stand_in_templates):
     assert "unverified local templates" in galaxy_label(Foregrounds(model="d1s1"))
 
 
+@pytest.mark.slow
 @needs_shared
 def test_dmsm_strengthens_only_the_synchrotron_index(stand_in_templates):
     sky = pysm3.Sky(nside=64, preset_strings=["d1", "s1"])

@@ -4,12 +4,20 @@ import numpy as np
 import pytest
 from scipy.linalg import block_diag
 
+from soblike.spectra.analytic import AnalyticModel
+from soblike.spectra.binning import Binning
+from soblike.spectra.coupling import Decoupling
 from soblike.spectra.covariance import (
     calibrated_covariance,
     sample_covariance,
     simulations_needed,
     understatement,
 )
+from soblike.spectra.splits import SplitLayout
+from soblike.spectra.variance import VariancePatterns
+from soblike.sphere.grid import Grid, SkyMap
+from soblike.survey.observation import Split
+from soblike.survey.weights import Weights
 
 N_BINS, N_PAIRS = 8, 12
 RNG = np.random.default_rng(0)
@@ -53,3 +61,32 @@ def test_calibration_finds_signal_and_noise_factors():
     ells = 35.0 + 10 * np.arange(N_BINS)
     found = calibrated_covariance(np.array([signal, 0 * signal, noise]), draws(400, truth), ells)
     np.testing.assert_allclose(np.linalg.eigvals(np.linalg.solve(found, truth)).real, 1, atol=0.08)
+
+
+def test_analytic_covariance_of_unequal_splits_is_the_sum_over_their_pairs():
+    """On the full sky, with white noise: Wick's theorem written out for three splits."""
+    grid, lmax, signal, noises = Grid.healpix(32), 60, 2.0, np.array([1.0, 3.0, 8.0])
+    everywhere = SkyMap(np.ones(grid.size), grid)
+    binning, weights = (
+        Binning.uniform(20, 30, 1, band_limit=lmax),
+        Weights.as_given(everywhere, lmax),
+    )
+    # The last split has its noise from being shallow.
+    splits = [Split(everywhere, np.full(lmax + 1, noise)) for noise in noises[:2]]
+    splits.append(Split(SkyMap(everywhere.values / 8, grid), np.ones(lmax + 1)))
+    model = AnalyticModel(
+        VariancePatterns([weights], [everywhere, splits[2].depth], lmax),
+        SplitLayout((3,), ("SAT",)),
+        Decoupling.build(binning, binning.average, np.ones((1, lmax + 1))),
+        weightings=[0],
+        origins=[0],
+        splits=[splits],
+    )
+    maps, pairs = signal + np.diag(noises), [(0, 1), (0, 2), (1, 2)]
+    wick = sum(
+        maps[i, k] * maps[j, m] + maps[i, m] * maps[j, k] for i, j in pairs for k, m in pairs
+    )
+    to_dl = binning.ells * (binning.ells + 1) / (2 * np.pi)
+    found = model.covariance(np.full((1, lmax + 1), signal)).sum(axis=0).diagonal()
+    np.testing.assert_allclose(found, wick / 9 * to_dl**2 / (2 * binning.ells + 1), rtol=1e-3)
+    np.testing.assert_allclose(model.noise_bandpowers[:, 0], noises.sum() / 9 * to_dl, rtol=1e-3)

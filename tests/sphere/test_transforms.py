@@ -2,7 +2,14 @@ import healpy as hp
 import numpy as np
 import pytest
 
-from soblike.sphere.alm import change_frame, cross_spectrum, resized, spectrum_matrix, unit_alm
+from soblike.sphere.alm import (
+    change_frame,
+    cross_spectrum,
+    resized,
+    spectrum_matrix,
+    turned,
+    unit_alm,
+)
 from soblike.sphere.batched import BatchedGradientSum, BatchedSynthesis, gradient_sum
 from soblike.sphere.grid import Grid
 from soblike.sphere.pixel_window import pixel_window
@@ -51,3 +58,9 @@ def test_pixel_window_is_what_averaging_does():
     ratios = (measured / pixel_window(32, 64))[1:].reshape(4, 16).mean(axis=1)
     np.testing.assert_allclose(ratios, 1, atol=3e-3)
     assert measured[-1] < 0.86
+
+
+def test_turning_e_and_b_turns_q_and_u():
+    grid, sky = Grid.healpix(16), unit_alm(np.random.default_rng(0), 20, count=2)
+    expected = grid.complex_synthesis(sky, 2) * np.exp(2j * np.radians(10))
+    np.testing.assert_allclose(grid.complex_synthesis(turned(sky, 10), 2), expected, atol=1e-4)

@@ -1,0 +1,106 @@
+"""What a run would cost in time, memory and disk."""
+
+import time
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from soblike.config.run import Config
+from soblike.runtime.machine import GIGABYTE, free_disk, in_gigabytes, machine_memory
+from soblike.runtime.team import Team
+from soblike.sky.lensed import unlensed_lmax
+from soblike.sphere.alm import alm_size, unit_alm
+from soblike.sphere.batched import MAX_TABLE_BYTES
+from soblike.sphere.grid import Grid
+from soblike.survey.instrument import PAPER_NSIDE
+
+# Up to this SAT nside and LAT ℓmax, a realisation is small enough to run one in each thread.
+LIGHT_NSIDE = 1024
+LIGHT_LMAX = 1600
+_TIMED_LMAX = 1024
+# Measured costs of a realisation, in full-sky spin-2 syntheses at the LAT's or SAT's ℓmax.
+_LAT_TRANSFORMS = 14.0
+_SAT_TRANSFORMS_A_MAP = 0.5
+# Measured peaks, in bytes.
+_LIBRARIES = 0.6 * GIGABYTE
+_LAT_BYTES_A_PIXEL = 85
+_SAT_BYTES_A_PIXEL = 60
+_COVARIANCE_COPIES = 12
+
+
+@dataclass(frozen=True)
+class Cost:
+    """Work, in timed transforms, and bytes of memory on one rank and of disk."""
+
+    realisations: int
+    work: float
+    memory: float
+    disk: float
+
+
+def estimate_cost(config: Config, threads: int, until: str = "covariance") -> Cost:
+    """A rough cost, from the sizes of the transforms alone."""
+    sat = _sat_cost(config, threads, until)
+    if config.template_source != "reconstruct":
+        return sat
+    lat = _lat_cost(config, threads, max(sat.realisations, 1 + config.template_simulations))
+    return Cost(lat.realisations, sat.work + lat.work, sat.memory + lat.memory, sat.disk + lat.disk)
+
+
+def _sat_cost(config: Config, threads: int, until: str) -> Cost:
+    sat, lmax, nside = config.sat, config.spectra.band_limit, config.sat.nside or 0
+    count = {"template": 0, "spectra": 1, "covariance": 1 + config.covariance.count}[until]
+    n_maps = sum(len(band.splits) or sat.splits for band in sat.bands.values()) + 1
+    oversampling = max(3 * nside / lmax, 1)
+    work = count * n_maps * _SAT_TRANSFORMS_A_MAP * oversampling * (lmax / _TIMED_LMAX) ** 3
+
+    pixels = 12 * nside**2 if nside else 2 * lmax**2
+    realisation = _SAT_BYTES_A_PIXEL * pixels + 64 * n_maps * alm_size(lmax)
+    at_once = threads if nside <= LIGHT_NSIDE else 1
+    memory = analysis_memory(config) + MAX_TABLE_BYTES + at_once * realisation
+
+    spectra = count * 8 * n_maps**2 * lmax / config.spectra.bin_width
+    written_maps = config.write_maps * 8 * n_maps * 12 * (nside or PAPER_NSIDE) ** 2
+    return Cost(count, work, memory, spectra + written_maps)
+
+
+def _lat_cost(config: Config, threads: int, count: int) -> Cost:
+    lat = config.lat
+    work = count * lat.n_splits * _LAT_TRANSFORMS * (lat.lmax / _TIMED_LMAX) ** 3
+    pixels = 0.35 * (lat.lmax + unlensed_lmax(lat.lmax)) ** 2
+    at_once = threads if lat.lmax <= LIGHT_LMAX else 1
+    reconstruction = 2 * lat.n_splits * alm_size(min(lat.lmax, config.template.lmax))
+    disk = count * 8 * (reconstruction + 5 * alm_size(config.spectra.band_limit))
+    return Cost(count, work, at_once * _LAT_BYTES_A_PIXEL * pixels, disk)
+
+
+def describe_cost(config: Config, folder: Path, team: Team, until: str) -> str:
+    """The text of a dry run, for which one transform is timed on this machine."""
+    cost, grid = estimate_cost(config, team.threads, until), Grid.gauss_legendre(2 * _TIMED_LMAX)
+    alm, seconds = unit_alm(np.random.default_rng(0), _TIMED_LMAX, count=2), np.inf
+    for _ in range(3):
+        start = time.perf_counter()
+        grid.synthesis(alm, 2)
+        seconds = min(seconds, time.perf_counter() - start)
+    minutes = 0.5 + cost.work * seconds / min(team.size, max(cost.realisations, 1)) / 60
+    duration = f"{minutes:.0f} min" if minutes < 120 else f"{minutes / 60:.1f} h"
+    return (
+        f"{cost.realisations} realisations on {team.size} rank(s) of {team.threads} thread(s), "
+        "from no checkpoints:\n"
+        f"  time    about {duration}\n"
+        f"  memory  about {in_gigabytes(cost.memory)} a rank, of {in_gigabytes(machine_memory())}\n"
+        f"  disk    about {in_gigabytes(cost.disk)}, of {in_gigabytes(free_disk(folder))} free"
+    )
+
+
+def number_of_spectra(config: Config) -> int:
+    n_fields = len(config.sat.bands) * len(config.sat.schemes) + config.has_template_field
+    return n_fields * (n_fields + 1) // 2
+
+
+def analysis_memory(config: Config) -> float:
+    """The coupling matrices, and the copies of the covariance that its calculation holds."""
+    spectra, n_pairs = config.spectra, number_of_spectra(config)
+    n_points = n_pairs * (spectra.lmax + 50) / spectra.bin_width
+    return _LIBRARIES + 8 * (_COVARIANCE_COPIES * n_points**2 + n_pairs * spectra.band_limit**2)

@@ -1,0 +1,95 @@
+"""What each step's results depend on. Checkpoints are filed under a digest of it.
+
+Users' stored checkpoints are found by these very values, in this order. Add to them only
+what is absent, or at its default, in every configuration that was possible before.
+"""
+
+from soblike.config.run import Config
+from soblike.config.sky import Sky
+from soblike.runtime.checkpoints import Inputs, fingerprint
+from soblike.runtime.output_folder import (
+    FINAL_PRODUCTS,
+    MAPS,
+    SPECTRA,
+    TEMPLATE_MAP,
+    TEMPLATE_TABLE,
+)
+from soblike.sky.pysm import MODEL_NAME, local_templates
+
+# The steps that hold the reconstructions.
+SIMULATED_LAT = "reconstruction"
+LAT_FILES = "LAT maps"
+
+
+def estimator_inputs(config: Config, residual_lensing: float) -> Inputs:
+    """For the pseudo-spectra of given maps. False stands for what does not apply."""
+    residual = residual_lensing if config.sat.weights == "optimal" else False
+    overlap = (config.lat.hits, config.lat.assume) if config.overlaps_lat else False
+    # The built-in bands in another order would pass for the default.
+    return config.sat, list(config.sat.bands), config.spectra, residual, overlap
+
+
+def simulation_inputs(config: Config, estimator: Inputs) -> Inputs:
+    """For the spectra of a SAT simulation, beside its sky."""
+    template = template_inputs(config) if config.template_source == "reconstruct" else ()
+    return *estimator, config.seed, config.cosmology, config.template, *template
+
+
+def sky_inputs(sky: Sky) -> Inputs:
+    """PySM reads files of its own."""
+    uses_pysm = MODEL_NAME.fullmatch(sky.foregrounds.model)
+    return ((sky, local_templates()),) if uses_pysm else (sky,)
+
+
+def lat_files_inputs(config: Config) -> Inputs:
+    """For the reconstruction of the user's LAT maps."""
+    return *_reconstruction_inputs(config), config.lat, config.tracers
+
+
+def lat_simulation_inputs(config: Config) -> Inputs:
+    """For that of a simulation, beside its lensing amplitude."""
+    lat = config.lat.model_dump(exclude_defaults=True)
+    # Simulations do not depend on the user's maps, except through their pixel window.
+    if not config.lat.pixel_window:
+        for band in lat.get("bands", {}).values():
+            band["maps"] = len(band.get("maps", ()))
+    return *_reconstruction_inputs(config), lat, config.seed
+
+
+def template_inputs(config: Config) -> Inputs:
+    """For the tracer weights, and for a template beside its own reconstruction."""
+    simulations = SIMULATED_LAT, *lat_simulation_inputs(config)
+    data: str | bool = False
+    if config.tracers.weights == "fit" and config.lat.has_maps:
+        data = fingerprint(LAT_FILES, *lat_files_inputs(config))
+    elif config.tracers.weights == "fit":
+        data = fingerprint(*simulations, config.sky.lensing_amplitude)
+    training = fingerprint(*simulations, 1.0)
+    return training, config.tracers, config.template, config.template_simulations, data
+
+
+def survey_key(config: Config) -> str:
+    """Equal for configurations that differ in their sky and covariance alone."""
+    rest = config.model_dump(exclude={"sky", "covariance"})
+    training = config.template_simulations if config.template_source == "reconstruct" else 0
+    return fingerprint(rest, training)
+
+
+def product_keys(config: Config, simulations: Inputs) -> dict[str, str]:
+    """The digest of the inputs of each product of `preprocess`, given a simulation's."""
+    own_lat = (config.lat, config.tracers) if config.lat.has_maps else False
+    spectra = fingerprint(*simulations, *sky_inputs(config.sky), own_lat, config.blinding_file)
+    dataset = fingerprint(spectra, config.covariance, config.null_tests)
+    keys = {SPECTRA: spectra, **dict.fromkeys(FINAL_PRODUCTS, dataset)}
+    if config.template_source == "reconstruct":
+        keys |= dict.fromkeys((TEMPLATE_MAP, TEMPLATE_TABLE), spectra)
+    if config.write_maps:
+        covariance = config.covariance
+        keys[MAPS] = fingerprint(spectra, covariance.fit_foregrounds, covariance.lensing_amplitude)
+    return keys
+
+
+def _reconstruction_inputs(config: Config) -> Inputs:
+    estimators, _ = config.tracers.selected(has_maps=config.lat.has_maps)
+    ranges = config.template.lmax, config.template.e_lmin, config.spectra.band_limit
+    return config.cosmology, estimators, ranges

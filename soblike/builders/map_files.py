@@ -1,0 +1,58 @@
+"""A user's Q, U maps: where they are, and how to read them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from soblike.errors import InputError
+from soblike.io.maps.conventions import Conventions
+from soblike.io.maps.reader import read_scalar_map, read_stokes
+from soblike.sphere.grid import Grid, SkyMap
+from soblike.sphere.pixel_window import pixel_window
+from soblike.survey.coverage import check_resolution
+
+
+@dataclass(frozen=True)
+class StokesFile:
+    """A file that must hold the multipoles up to ``lmax``, which is the setting ``lmax_setting``.
+
+    ``cmb_per_rj`` converts the band's Rayleigh-Jeans temperature. ``pixel_averages`` says that
+    a CAR map is to be divided by its pixel window.
+    """
+
+    path: Path
+    conventions: Conventions
+    lmax: int
+    lmax_setting: str = "spectra.lmax"
+    cmb_per_rj: float | None = None
+    pixel_averages: bool = False
+
+    def read(self, *, temperature: bool = False) -> SkyMap:
+        """Q, U (after T, if asked for) in μK_CMB, with NaN where unobserved."""
+        sky = read_stokes(
+            self.path,
+            self.conventions,
+            cmb_per_rj=self.cmb_per_rj,
+            temperature=temperature,
+            unbin_car=self.pixel_averages,
+        )
+        check_resolution(sky.grid, self.lmax, self.path, self.lmax_setting)
+        return sky
+
+    @property
+    def grid(self) -> Grid:
+        return read_scalar_map(self.path, self.conventions).grid
+
+
+def pixel_window_of(files: Sequence[StokesFile], lmax: int) -> np.ndarray:
+    """The pixel window of a band's maps. That of CAR maps is removed as they are read."""
+    nside = files[0].grid.nside
+    for file in files[1:]:
+        if file.grid.nside != nside:
+            raise InputError(
+                f"{file.path}: its pixels differ from those of the band's first split, so they "
+                "have no common pixel window. Give all splits of a band the same resolution."
+            )
+    return pixel_window(nside, lmax) if nside else np.ones(lmax + 1)

@@ -1,0 +1,112 @@
+"""What is expected of the CMB and the template before any map is made."""
+
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from soblike.arrays import safe_ratio
+from soblike.builders.lat import lat_survey
+from soblike.builders.tracers import external_spectra
+from soblike.config.run import Config
+from soblike.config.template import Template
+from soblike.config.tracers import Tracers
+from soblike.errors import InputError
+from soblike.io.dataset import TemplateModel
+from soblike.io.text.spectra import read_template_model
+from soblike.lensing.lat_survey import LatSurvey
+from soblike.lensing.normalisation import Filters
+from soblike.lensing.prediction import Prediction, TemplateDesign
+from soblike.model.cmb import BB, CMBSpectra, cmb_spectra
+from soblike.sky.lensed import unlensed_lmax
+
+PAPER_RESIDUAL_LENSING = 0.35
+ALL_TRACERS = "all"
+
+
+@dataclass(frozen=True, eq=False)
+class Lensing:
+    """The set-up of a reconstruction.
+
+    ``groups`` are the sets of tracers that are reported on their own, and then all together.
+    """
+
+    lat: LatSurvey
+    design: TemplateDesign
+    groups: Mapping[str, Sequence[str]]
+
+
+@dataclass(frozen=True, eq=False)
+class Theory:
+    """``predictions`` has the template of each group of tracers; without a template it is empty.
+
+    ``residual_lensing`` is the fraction of lensing power left, over the multipoles analysed.
+    """
+
+    cmb: CMBSpectra
+    lensing: Lensing | None
+    predictions: Mapping[str, Prediction]
+    residual_lensing: float
+
+    @property
+    def template_model(self) -> TemplateModel | None:
+        return self.predictions[ALL_TRACERS].model if self.predictions else None
+
+
+def build_theory(config: Config) -> Theory:
+    lmax, source = config.spectra.band_limit, config.template_source
+    highest = max(lmax, config.lat.lmax) if source == "reconstruct" else lmax
+    cmb = cmb_spectra(config.cosmology, lmax=unlensed_lmax(highest))
+    if source == "none":
+        return Theory(cmb, None, {}, 1.0)
+    if source == "reconstruct":
+        lensing = build_lensing(config, cmb)
+        predictions = lensing.design.predict(lensing.groups, lmax)
+    else:
+        lensing = None
+        predictions = {ALL_TRACERS: _stated_template(config.template, cmb.lensed[BB, : lmax + 1])}
+    analysed = predictions[ALL_TRACERS].residual[config.spectra.lmin : config.spectra.lmax + 1]
+    # Rounded, since the pixel weights and so the checkpoints depend on it.
+    return Theory(cmb, lensing, predictions, round(float(analysed.mean()), 3))
+
+
+def build_lensing(config: Config, cmb: CMBSpectra) -> Lensing:
+    settings, template, lat = config.lat, config.template, lat_survey(config.lat)
+    estimators, others = config.tracers.selected(has_maps=settings.has_maps)
+    lensed, ell = cmb.lensed[:, : settings.lmax + 1], np.arange(settings.lmax + 1)
+    temperature = (ell >= settings.temperature_lmin) & (ell <= settings.temperature_lmax)
+    used = np.array([temperature, ell >= settings.lmin, ell >= settings.lmin])
+    noise, kappa = lat.mean_noise, cmb.kappa[: min(template.lmax, settings.lmax) + 1]
+    design = TemplateDesign(
+        cmb=cmb,
+        filters=Filters(lensed, safe_ratio(used, lensed[:3] + noise)),
+        noise=noise,
+        estimators=estimators,
+        external=external_spectra(config, others, lat, kappa),
+        e_lmin=template.e_lmin,
+        kappa_lmin=template.kappa_lmin,
+        n_splits=lat.n_splits,
+    )
+    return Lensing(lat, design, _groups(design.tracers.names, config.tracers))
+
+
+def _groups(names: Sequence[str], tracers: Tracers) -> dict[str, list[str]]:
+    groups: dict[str, list[str]] = defaultdict(list)
+    for name in names:
+        built_in_galaxies = tracers.spectra is None and name.startswith("gal")
+        groups["galaxies" if built_in_galaxies else name].append(name)
+    return (dict(groups) if len(groups) > 1 else {}) | {ALL_TRACERS: list(names)}
+
+
+def _stated_template(settings: Template, lensing_bb: np.ndarray) -> Prediction:
+    """A Gaussian or a ready template, from its spectrum or its residual lensing."""
+    n_ell = len(lensing_bb)
+    spectrum = (1 - (settings.residual_lensing or PAPER_RESIDUAL_LENSING)) * lensing_bb
+    if settings.spectra is not None:
+        spectrum = read_template_model(settings.spectra).cross[:n_ell]
+        if len(spectrum) < n_ell:
+            raise InputError(f"{settings.spectra}: it ends too soon. Extend it to ℓ = {n_ell - 1}.")
+        if (spectrum > 1.1 * lensing_bb).any():
+            raise InputError(f"{settings.spectra}: it exceeds lensing BB. Give D_ℓ in μK².")
+    return Prediction(TemplateModel.ideal(spectrum, lensing_bb), np.zeros(n_ell))

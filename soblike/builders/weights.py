@@ -1,0 +1,109 @@
+"""The SATs' footprint and pixel weights."""
+
+import logging
+from pathlib import Path
+
+import numpy as np
+
+from soblike.builders.lat import lat_depth
+from soblike.builders.sat import sat_bands, weights_grid
+from soblike.config.run import Config
+from soblike.config.sat import Sat
+from soblike.errors import InputError, blaming
+from soblike.io.maps.reader import read_coverage
+from soblike.model.foregrounds import FIDUCIAL_FOREGROUNDS, foreground_responses
+from soblike.sphere.grid import Grid, SkyMap
+from soblike.sphere.resample import nearest, resample
+from soblike.survey.footprint import (
+    MINIMUM_DEPTH,
+    galactic_cut,
+    observed_only,
+    relative_depth,
+    sat_hits,
+)
+from soblike.survey.instrument import cleaned_noise
+from soblike.survey.weights import Weights, optimal_weights
+
+log = logging.getLogger(__name__)
+
+_APODIZATION_DEG = {"optimal": 10.0, "hits": 10.0, "uniform": 25.0}
+# A weights file may put this share of its squared weight on pixels without hits.
+_UNOBSERVED_WEIGHT = 1e-3
+
+
+def sat_depth(config: Config) -> SkyMap:
+    """Hits relative to the deepest pixel; zero outside the footprint."""
+    sat, grid = config.sat, weights_grid(config.spectra)
+    if sat.hits is not None:
+        depth = relative_depth(_read(sat, sat.hits), grid)
+    elif isinstance(sat.weights, Path) and sat.has_maps:
+        log.info("sat.hits is not set, so the depth is taken as even under sat.weights.")
+        depth = np.ones(grid.size)
+    else:
+        depth = observed_only(sat_hits(grid))
+    if isinstance(sat.weights, Path):
+        depth = _covering(_read(sat, sat.weights), SkyMap(depth, grid), sat.hits)
+    return SkyMap(depth, grid)
+
+
+def cleaned_noise_level(sat: Sat, levels: np.ndarray) -> float:
+    """White noise after foreground cleaning, given each band's, in μK-arcmin."""
+    if sat.cleaned_noise_uk_arcmin is not None:
+        return sat.cleaned_noise_uk_arcmin
+    foregrounds = foreground_responses(sat_bands(sat), FIDUCIAL_FOREGROUNDS)
+    return cleaned_noise(np.vstack([np.ones(len(levels)), foregrounds]), levels)
+
+
+def weights_need_noise(sat: Sat) -> bool:
+    """Whether the weights depend on noise levels that only the maps can tell."""
+    unknown = any(band.noise_uk_arcmin is None for band in sat.bands.values())
+    return sat.weights == "optimal" and sat.cleaned_noise_uk_arcmin is None and unknown
+
+
+def with_hits_weights(config: Config) -> Config:
+    """The configuration of the pass that measures the noise for optimal weights."""
+    return config.model_copy(update={"sat": config.sat.model_copy(update={"weights": "hits"})})
+
+
+def pixel_weights(
+    config: Config, depth: SkyMap, levels: np.ndarray, residual: float
+) -> tuple[Weights, ...]:
+    """One set for each scheme. Optimal ones use the noise ``levels`` and ``residual`` lensing."""
+    sat, lmax = config.sat, config.spectra.band_limit
+    if isinstance(sat.weights, Path):
+        return (Weights.as_given(_read(sat, sat.weights), lmax),)
+    hits, weights = depth.values * _unmasked(config, depth.grid), []
+    for scheme in map(str, sat.schemes):
+        if scheme == "optimal":
+            values = optimal_weights(hits, cleaned_noise_level(sat, levels), residual)
+        else:
+            values = np.sign(hits) if scheme == "uniform" else hits
+        length = sat.apodization_deg or _APODIZATION_DEG[scheme]
+        with blaming(sat.hits or "sat"):
+            weights.append(Weights.apodized(SkyMap(values, depth.grid), length, lmax))
+    return tuple(weights)
+
+
+def _covering(weights: SkyMap, depth: SkyMap, hits: Path | None) -> np.ndarray:
+    """``depth``, raised to the minimum wherever there is weight."""
+    squared = nearest(weights, depth.grid) ** 2
+    if squared[depth.values == 0].sum() > _UNOBSERVED_WEIGHT * squared.sum():
+        raise InputError(
+            f"{weights.source}: the weights reach beyond the footprint of "
+            f"{hits or 'the built-in hit map'}. Set sat.hits to match them."
+        )
+    return np.where(squared > 0, np.maximum(depth.values, MINIMUM_DEPTH), depth.values)
+
+
+def _unmasked(config: Config, grid: Grid) -> np.ndarray:
+    """What the Galactic mask and the LAT's footprint leave."""
+    mask, kept = config.sat.galactic_mask, np.ones(grid.size, dtype=bool)
+    if isinstance(mask, Path):
+        kept = resample(_read(config.sat, mask), grid) > 0.5
+    elif mask:
+        kept = galactic_cut(grid, mask)
+    return kept & (lat_depth(config.lat, grid) > 0) if config.overlaps_lat else kept
+
+
+def _read(sat: Sat, path: Path) -> SkyMap:
+    return read_coverage(path, sat.assume.conventions)

@@ -1,0 +1,62 @@
+"""The ``lat`` section: the maps from which the template is made."""
+
+from typing import Annotated, Any, Self
+
+from pydantic import BeforeValidator, Field, model_validator
+
+from soblike.config.schema import (
+    Assume,
+    File,
+    NonNegative,
+    Nside,
+    Positive,
+    Section,
+    as_list,
+    word_or_file,
+)
+from soblike.errors import InputError
+from soblike.survey.instrument import LAT_ALPHA_KNEE, LAT_CHANNELS, LAT_ELL_KNEE
+
+MAX_LAT_LMAX = 8192
+Multipole = Annotated[int, Field(ge=2, le=MAX_LAT_LMAX)]
+
+
+class LatBand(Section):
+    frequency: Positive
+    fwhm_arcmin: Annotated[float, Field(ge=0, le=20)]
+    noise_uk_arcmin: Positive
+    ell_knee: NonNegative = LAT_ELL_KNEE
+    alpha_knee: Annotated[float, Field(ge=-10, lt=0)] = LAT_ALPHA_KNEE
+    maps: Annotated[list[File], BeforeValidator(as_list)] = []
+
+
+class Lat(Section):
+    bands: Annotated[dict[str, LatBand], Field(min_length=1)] = {
+        name: LatBand(**vars(channel)) for name, channel in LAT_CHANNELS.items()
+    }
+    hits: Annotated[Any, word_or_file("even")] = None
+    apodization_deg: Annotated[float, Field(gt=0, le=45)] = 5.0
+    nside: Nside | None = None
+    pixel_window: bool = False
+    splits: Annotated[int, Field(ge=1, le=8)] = 1
+    lmin: Multipole = 301
+    lmax: Multipole = 4096
+    temperature_lmin: Multipole = 501
+    temperature_lmax: Multipole = 2999
+    assume: Assume = Assume()
+
+    @property
+    def has_maps(self) -> bool:
+        return any(band.maps for band in self.bands.values())
+
+    @property
+    def n_splits(self) -> int:
+        return len(next(iter(self.bands.values())).maps) or self.splits
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if len({len(band.maps) for band in self.bands.values()}) > 1:
+            raise InputError("the bands have different numbers of maps. Give each the same.")
+        if self.lmin >= self.lmax:
+            raise InputError(f"lmin is {self.lmin} and lmax is {self.lmax}. Widen the range.")
+        return self

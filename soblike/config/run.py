@@ -1,0 +1,157 @@
+"""The configuration. Its defaults are the set-up of Hertig et al. 2024.
+
+docs/configuration.md describes every setting.
+"""
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Annotated, Any, Self, TypeAlias
+
+from pydantic import Field, model_validator
+
+from soblike.config.covariance import Covariance
+from soblike.config.lat import Lat
+from soblike.config.sat import Sat
+from soblike.config.schema import (
+    MAX_SIMULATIONS,
+    File,
+    Section,
+    as_plain,
+    validated,
+)
+from soblike.config.sky import Sky
+from soblike.config.spectra import Spectra
+from soblike.config.template import Template
+from soblike.config.tracers import READY_KAPPA, Tracers
+from soblike.errors import InputError, blaming
+from soblike.io.files import expanded
+from soblike.io.text.yaml_file import read_yaml
+
+FORMAT_VERSION = 1
+# The fewest simulations behind a template model, unless template.simulations says otherwise.
+_TEMPLATE_SIMULATIONS = 20
+
+
+class Config(Section):
+    format_version: Annotated[int, Field(ge=1, le=FORMAT_VERSION)] = FORMAT_VERSION
+    seed: Annotated[int, Field(ge=0)] = 0
+    cosmology: dict[str, Any] = Field(default_factory=dict)
+    sat: Sat = Sat()
+    lat: Lat = Lat()
+    tracers: Tracers = Tracers()
+    sky: Sky = Sky()
+    spectra: Spectra = Spectra()
+    template: Template = Template()
+    covariance: Covariance = Covariance()
+    null_tests: bool = False
+    blinding_file: File | None = None
+    write_maps: Annotated[int, Field(ge=0, le=MAX_SIMULATIONS)] = 0
+
+    @property
+    def template_source(self) -> str | Path:
+        """``template.source``, or where it is not set, what the other settings imply."""
+        if self.template.source is not None:
+            return self.template.source
+        if self.template.residual_lensing is not None:
+            return "gaussian"
+        return "none" if self.sat.has_maps and not self.lat.has_maps else "reconstruct"
+
+    @property
+    def has_template_field(self) -> bool:
+        """Whether the dataset has the template's spectra beside the bands'."""
+        return self.template_source != "none" and not self.template.subtract
+
+    @property
+    def template_simulations(self) -> int:
+        """How many simulations give the mean field, the tracer weights and the model."""
+        return self.template.simulations or max(self.covariance.count, _TEMPLATE_SIMULATIONS)
+
+    @property
+    def has_template_inputs(self) -> bool:
+        """Whether the data's template comes from the user's files."""
+        from_lat = self.template_source == "reconstruct" and self.lat.has_maps
+        return from_lat or isinstance(self.template_source, Path)
+
+    @property
+    def overlaps_lat(self) -> bool:
+        """Whether the SAT weights are limited to the LAT's footprint."""
+        return self.template_source == "reconstruct" or self.lat.hits is not None
+
+    @property
+    def fits_foregrounds(self) -> bool:
+        """Whether the covariance's foregrounds are fitted to the data."""
+        if self.covariance.fit_foregrounds is not None:
+            return self.covariance.fit_foregrounds
+        return self.sat.has_maps or self.sky.foregrounds.model != "gaussian"
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.sat.has_maps and self.template_source != "none" and not self.has_template_inputs:
+            raise InputError(
+                "a simulated template has nothing to do with your SAT maps. Give LAT maps, "
+                "or set template.source to none or to a template of the same sky."
+            )
+        own_tracers = self.tracers.maps or self.tracers.kappa
+        if own_tracers and self.template.source in (None, "reconstruct") and not self.lat.has_maps:
+            raise InputError("your κ or tracer maps need E-modes of the same sky. Give LAT maps.")
+        if self.template.subtract and self.template_source == "none":
+            raise InputError("template.subtract has no template to subtract. Give LAT maps.")
+        if any(self.sat.filters) and self.template.subtract:
+            raise InputError("filtered maps need the template as a field. Drop template.subtract.")
+        for settings in self.sat.filters:
+            if settings and (settings.remove_m_below or 0) >= self.spectra.lmin:
+                raise InputError(
+                    "remove_m_below empties the first bin. Keep it below spectra.lmin."
+                )
+        if self.template_source == "reconstruct":
+            self._check_reconstruction()
+        return self
+
+    def _check_reconstruction(self) -> None:
+        lat, tracers, template = self.lat, self.tracers, self.template
+        if template.subtract and lat.n_splits > 1:
+            raise InputError("subtraction keeps the splits' noise. Drop template.subtract or them.")
+        estimators, others = tracers.selected(has_maps=lat.has_maps)
+        if "EB" in estimators and lat.lmin <= self.spectra.lmax:
+            raise InputError(
+                f"lat.lmin is {lat.lmin}, so the EB estimator would use the very B-modes that "
+                f"are delensed (up to {self.spectra.lmax}), which biases r. Raise lat.lmin above "
+                "spectra.lmax, or leave EB out of tracers.use."
+            )
+        highest = min(lat.temperature_lmax, lat.lmax)
+        if {"TT", "TE"} & set(estimators) and lat.temperature_lmin >= highest:
+            raise InputError(
+                f"lat.temperature_lmin is {lat.temperature_lmin}, but temperature ends at "
+                f"{highest}. Lower it, or leave TT and TE out of tracers.use."
+            )
+        if max(template.e_lmin, template.kappa_lmin) >= min(template.lmax, lat.lmax):
+            raise InputError("template.e_lmin or kappa_lmin leaves no multipoles. Lower it.")
+        if tracers.weights == "fit" and not (estimators or READY_KAPPA in others):
+            raise InputError(
+                "tracers.weights: fit measures each tracer against a reconstruction of κ. "
+                "Add kappa or a quadratic estimator to tracers.use, or choose other weights."
+            )
+
+
+ConfigSource: TypeAlias = str | os.PathLike[str] | Mapping[str, Any] | None
+
+
+def load_config(source: ConfigSource) -> Config:
+    """The configuration in a file or a dictionary; None is the paper's set-up.
+
+    Paths are relative to the file, or to the working folder. ``validation`` is left out.
+    """
+    if source is None or isinstance(source, Mapping):
+        with blaming("the configuration"):
+            return _without_validation(as_plain(source or {}), Path())
+    if not isinstance(source, str | os.PathLike):
+        raise InputError(f"the configuration is {source!r}. Give a YAML file or a dictionary.")
+    path = expanded(Path(source))
+    with blaming(path):
+        return _without_validation(read_yaml(path), path.parent)
+
+
+def _without_validation(settings: dict[str, Any], folder: Path) -> Config:
+    kept = {name: value for name, value in settings.items() if name != "validation"}
+    return validated(Config, kept, folder=folder)

@@ -1,0 +1,163 @@
+"""The machinery under the configuration: strict sections, paths, and readable errors."""
+
+import os
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Annotated, Any, Literal, TypeVar
+
+import numpy as np
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    ValidationError,
+    ValidationInfo,
+    model_validator,
+)
+
+from soblike.errors import InputError, suggestion
+from soblike.io.files import existing_file, expanded
+from soblike.io.maps.conventions import Conventions, parse_unit
+
+MAX_NSIDE = 8192
+MAX_SIMULATIONS = 100_000
+
+Positive = Annotated[float, Field(gt=0)]
+NonNegative = Annotated[float, Field(ge=0)]
+
+
+class Section(BaseModel):
+    """A part of the configuration. It refuses unknown names and reads null as the default."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+    @property
+    def files(self) -> list[Path]:
+        """Every file that this section names."""
+        return list(_paths(self.model_dump()))
+
+    @model_validator(mode="before")
+    @classmethod
+    def _known_names_only(cls, given: Any) -> Any:
+        if not isinstance(given, dict):
+            return given
+        for name, value in given.items():
+            if name not in cls.model_fields:
+                hint = suggestion(str(name), cls.model_fields)
+                raise InputError(f"'{name}' is not a setting. {hint}")
+            if isinstance(value, bool) and "bool" not in str(cls.model_fields[name].annotation):
+                raise InputError(f"{name} is not a switch. Give it a value, not {value}.")
+        return {name: value for name, value in given.items() if value is not None}
+
+
+def _paths(value: Any) -> Iterator[Path]:
+    if isinstance(value, Path):
+        yield value
+    elif isinstance(value, dict | list | tuple):
+        for item in value.values() if isinstance(value, dict) else value:
+            yield from _paths(item)
+
+
+def _resolve(value: Any, info: ValidationInfo) -> Path:
+    if not isinstance(value, str | Path):
+        raise InputError(f"{value!r} is not a path. Give the path of a file.")
+    folder = (info.context or {}).get("folder", Path())
+    return existing_file(folder / expanded(value)).absolute()
+
+
+File = Annotated[Path, BeforeValidator(_resolve)]
+
+
+def word_or_file(*words: str) -> BeforeValidator:
+    """Validates a setting that is one of ``words`` or else a file."""
+
+    def validate(value: Any, info: ValidationInfo) -> str | Path:
+        if isinstance(value, str) and value in words:
+            return value
+        try:
+            return _resolve(value, info)
+        except InputError as error:
+            raise InputError(f"{error} Or give a word. {suggestion(str(value), words)}") from None
+
+    return BeforeValidator(validate)
+
+
+def number_or_file(value: Any, info: ValidationInfo) -> Any:
+    """Validates a setting that is a number or else a file."""
+    return value if isinstance(value, int | float) else _resolve(value, info)
+
+
+def as_list(value: Any) -> Any:
+    """Lets one item stand for a list of it."""
+    return [value] if isinstance(value, str | Path) else value
+
+
+def _power_of_two(nside: int) -> int:
+    if nside & (nside - 1):
+        raise InputError(f"{nside} is not a power of two. Use one, such as 256 or 512.")
+    return nside
+
+
+Nside = Annotated[int, Field(ge=32, le=MAX_NSIDE), AfterValidator(_power_of_two)]
+
+
+class Assume(Section):
+    """What to assume about maps whose headers are silent."""
+
+    unit: Annotated[str, AfterValidator(parse_unit)] | None = None
+    polarization: Literal["COSMO", "IAU"] | None = None
+    frame: Literal["equatorial", "galactic"] | None = None
+    ordering: Literal["ring", "nested"] | None = None
+
+    @property
+    def conventions(self) -> Conventions:
+        unit = self.unit and (self.unit if "_" in self.unit else f"{self.unit}_CMB")
+        return Conventions(unit, self.polarization, self.frame, self.ordering)
+
+
+def merged(base: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
+    """``base`` with ``changes`` laid over it, section by section; ``bands`` are replaced whole."""
+    result = dict(base)
+    for name, value in changes.items():
+        nested = isinstance(value, dict) and isinstance(base.get(name), dict) and name != "bands"
+        result[name] = merged(base[name], value) if nested else value
+    return result
+
+
+def as_plain(value: Any) -> Any:
+    """Settings from Python as a YAML file would give them, so that both make the same run."""
+    if isinstance(value, Mapping):
+        return {str(name): as_plain(item) for name, item in value.items()}
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    if isinstance(value, list | tuple):
+        return [as_plain(item) for item in value]
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    if not isinstance(value, str | int | float | None):
+        raise InputError(f"{value!r} cannot be a setting. Give text, numbers, paths or lists.")
+    return value
+
+
+S = TypeVar("S", bound=Section)
+
+
+def validated(schema: type[S], settings: dict[str, Any], *, folder: Path) -> S:
+    """``settings`` checked against ``schema``, with paths taken relative to ``folder``."""
+    try:
+        return schema.model_validate(settings, context={"folder": folder})
+    except ValidationError as error:
+        raise InputError("\n  ".join(map(_describe, error.errors()))) from None
+
+
+def _describe(error: Any) -> str:
+    place = ".".join(str(part) for part in error["loc"] if not str(part).endswith("]"))
+    if error["type"] == "value_error":
+        return f"{place}: {error['ctx']['error']}".removeprefix(": ")
+    if error["type"] == "missing":
+        return f"{place} is missing. Add it."
+    if error["type"] in ("model_type", "dict_type"):
+        return f"{place} is {error['input']!r}. Give it settings, as 'name: value'."
+    return f"{place} is {error['input']!r}. {error['msg'].replace('Input should', 'It should')}."

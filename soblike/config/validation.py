@@ -1,0 +1,95 @@
+"""The ``validation`` section of a configuration: which ensembles to run, and how to fit them."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from pydantic import BeforeValidator, Field
+
+from soblike.config.run import Config
+from soblike.config.schema import MAX_SIMULATIONS, Section, merged, validated
+from soblike.errors import InputError, blaming
+from soblike.io.text.yaml_file import read_yaml
+
+Count = Annotated[int, Field(ge=0, le=MAX_SIMULATIONS)]
+
+
+def _one_or_both(value: Any) -> Any:
+    return [value] if isinstance(value, bool) else value
+
+
+class Fit(Section):
+    """How each realisation is analysed; the options are those of the Cobaya components."""
+
+    statistic: Literal["gaussian", "hl"] = "gaussian"
+    moments: bool = False
+    jeffreys: bool = False
+    foregrounds: bool = True
+    lensing_prior: Literal["fixed", "free"] | Annotated[float, Field(gt=0)] = "fixed"
+
+
+class CaseSettings(Section):
+    settings: dict[str, Any] = {}
+    fit: Fit = Fit()
+    delensing: Annotated[list[bool], BeforeValidator(_one_or_both), Field(min_length=1)] = [
+        False,
+        True,
+    ]
+    realisations: Annotated[Count, Field(ge=2)] | None = None
+    chains: Count | None = None
+
+
+class Validation(Section):
+    realisations: Annotated[Count, Field(ge=2)] = 100
+    chains: Count = 10
+    chain_samples: Annotated[int, Field(ge=200)] = 3000
+    cases: Annotated[dict[str, CaseSettings], Field(min_length=1)] = {"default": CaseSettings()}
+
+
+@dataclass(frozen=True)
+class Case:
+    """One ensemble, fitted without delensing, with it, or both."""
+
+    name: str
+    config: Config
+    fit: Fit
+    delensing: tuple[bool, ...]
+    realisations: int
+    chains: int
+    chain_samples: int
+
+
+def load_cases(path: Path) -> list[Case]:
+    """The cases of a configuration; without a ``validation`` section, itself as the only one."""
+    with blaming(path):
+        settings = read_yaml(path)
+        with blaming("validation"):
+            section = validated(
+                Validation, settings.pop("validation", None) or {}, folder=path.parent
+            )
+        return [
+            _case(name, case, section, settings, path.parent)
+            for name, case in section.cases.items()
+        ]
+
+
+def _case(
+    name: str, case: CaseSettings, section: Validation, base: dict[str, Any], folder: Path
+) -> Case:
+    with blaming(f"case '{name}'"):
+        config = validated(Config, merged(base, case.settings), folder=folder)
+        if config.sat.has_maps or config.has_template_inputs:
+            raise InputError("an ensemble is simulated. Give noise levels in place of maps.")
+        if case.fit.jeffreys and not case.fit.moments:
+            raise InputError("jeffreys is a prior on the moments. Set moments too.")
+    possible = (False, True) if config.has_template_field else (config.template.subtract,)
+    realisations = case.realisations or section.realisations
+    return Case(
+        name=name,
+        config=config,
+        fit=case.fit,
+        delensing=tuple(d for d in possible if d in case.delensing) or possible,
+        realisations=realisations,
+        chains=min(section.chains if case.chains is None else case.chains, realisations),
+        chain_samples=section.chain_samples,
+    )

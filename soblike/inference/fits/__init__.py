@@ -1,0 +1,1 @@
+"""Best fits and chains of a Cobaya model, from Python."""

@@ -1,0 +1,88 @@
+"""Model spectra, the best fit and Fisher errors of a Cobaya input, in one call each."""
+
+import logging
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from soblike.errors import InputError
+from soblike.inference.fits.posterior import Info, Posterior
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True, eq=False)
+class ModelSpectra:
+    """Bandpowers in the dataset's units, as ``{(field, field): array of shape (n_bins,)}``.
+
+    ``components`` has the keys tensor, lensing, template, dust, sync, dust_sync and, with
+    moments, dust_moments and sync_moments. They add up to ``total``.
+    """
+
+    ells: np.ndarray
+    data: dict[tuple[str, str], np.ndarray]
+    errors: dict[tuple[str, str], np.ndarray]
+    total: dict[tuple[str, str], np.ndarray]
+    components: dict[str, dict[tuple[str, str], np.ndarray]]
+
+
+@dataclass(frozen=True)
+class BestFit:
+    """The sampled parameters at the posterior maximum, and the B-mode χ² there."""
+
+    params: dict[str, float]
+    chi2: float
+    n_data: int
+
+
+def model_spectra(info: Info, params: Mapping[str, float] | None = None) -> ModelSpectra:
+    """The model bandpowers by component, beside the data.
+
+    ``info`` is a Cobaya input (a mapping or a YAML file) or a Cobaya model. Sampled
+    parameters that are not in ``params`` take the centre of their ``ref``.
+    """
+    posterior = Posterior(info)
+    if len(posterior.likelihoods) > 1:
+        raise InputError("the input has several BBLikelihoods. Give an input with one.")
+    posterior.evaluate(posterior.point(params))
+    dataset = posterior.likelihoods[0].dataset
+    components = posterior.likelihoods[0].current_components()
+
+    def by_pair(values: Any) -> dict[tuple[str, str], np.ndarray]:
+        return dict(zip(dataset.pairs, np.reshape(values, dataset.bandpowers.shape).T, strict=True))
+
+    assert dataset.covariance is not None
+    return ModelSpectra(
+        ells=dataset.ells,
+        data=by_pair(dataset.bandpowers),
+        errors=by_pair(np.sqrt(dataset.covariance.diagonal())),
+        total=by_pair(sum(components.values())),
+        components={name: by_pair(values) for name, values in components.items()},
+    )
+
+
+def best_fit(info: Info, params: Mapping[str, float] | None = None) -> BestFit:
+    """The posterior maximum within the priors, starting from ``params``.
+
+    The arguments are those of `model_spectra`.
+    """
+    posterior = Posterior(info)
+    point = posterior.maximum(posterior.point(params))
+    if edges := posterior.on_edges(point):
+        log.warning("The best fit is on the edge of the prior of %s.", ", ".join(edges))
+    residuals = posterior.data_residuals(point)
+    return BestFit(posterior.named(point), float(residuals @ residuals), len(residuals))
+
+
+def fisher_errors(info: Info, params: Mapping[str, float] | None = None) -> dict[str, float]:
+    """Marginalised 1σ errors of the sampled parameters, at ``params`` or else the best fit.
+
+    Gaussian priors and other likelihoods count. The edges of flat priors do not, so a
+    parameter that the data leave free gets an error far larger than its prior.
+    """
+    posterior = Posterior(info)
+    point = posterior.point(params)
+    point = posterior.maximum(point) if params is None else point
+    return posterior.named(np.sqrt(posterior.covariance(point).diagonal()))

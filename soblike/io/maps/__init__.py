@@ -1,0 +1,1 @@
+"""Maps and harmonic coefficients in FITS files."""

@@ -1,0 +1,1 @@
+"""Datasets in SACC files."""

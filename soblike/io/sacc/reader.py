@@ -1,0 +1,277 @@
+"""Datasets from SACC files: soblike's own, BBPower's and SOOPERCOOL's."""
+
+import json
+import warnings
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+
+import numpy as np
+import sacc
+
+from soblike.arrays import name_pairs, to_lmax
+from soblike.errors import InputError, blaming, suggestion
+from soblike.io.dataset import Band, Dataset, TemplateModel
+from soblike.io.files import read_bytes
+from soblike.io.sacc.writer import FORMAT_KEY, FORMAT_VERSION, PROVENANCE_KEY, TEMPLATE_COLUMNS
+from soblike.io.text.spectra import read_template_model
+
+_GHZ_PER_UNIT = {"hz": 1e-9, "khz": 1e-6, "mhz": 1e-3, "ghz": 1.0, "thz": 1e3}
+_OTHER_MAP_UNITS = {"k", "mk", "k_cmb", "mk_cmb", "k_rj", "mk_rj", "uk_rj"}
+# A template model may stop where the windows have this fraction of their weight left.
+_NEGLIGIBLE_WINDOW_TAIL = 1e-6
+
+
+@dataclass(frozen=True)
+class Selection:
+    """The part of a file to read. ``delensing=None`` keeps the template if there is one."""
+
+    bands: Sequence[str] | None = None
+    delensing: bool | None = None
+    lmin: float = 0.0
+    lmax: float = np.inf
+
+
+def read_sacc(
+    path: str | Path,
+    selection: Selection | None = None,
+    *,
+    cov_file: str | Path | None = None,
+    noise_file: str | Path | None = None,
+    fiducial_file: str | Path | None = None,
+    template_file: str | Path | None = None,
+) -> Dataset:
+    """Read the selected BB spectra. A companion file replaces that part of the main one.
+
+    Only the selection is checked, so faults elsewhere in a file do no harm.
+    """
+    selection = selection or Selection()
+    with blaming(path):
+        dataset = _SaccFile(path).dataset(selection)
+    for part, file in (
+        ("covariance", cov_file),
+        ("noise", noise_file),
+        ("fiducial", fiducial_file),
+    ):
+        if file is not None:
+            with blaming(file):
+                dataset = replace(dataset, **{part: _companion(file, part, dataset, selection)})
+    if dataset.template and template_file is not None:
+        dataset = replace(dataset, template_model=read_template_model(template_file))
+    with blaming(template_file or path):
+        return _with_template_on_window_grid(dataset)
+
+
+def _companion(path: str | Path, part: str, dataset: Dataset, selection: Selection) -> Any:
+    file = _SaccFile(path)
+    rows, ells = file.rows(dataset.pairs, selection)
+    if not _same_bins(ells, dataset.ells):
+        raise InputError("its ℓ bins differ from those of data_file. Give files that match.")
+    if part != "covariance":
+        return file.values(rows, dataset.pairs)
+    if (covariance := file.covariance(rows)) is None:
+        raise InputError("it holds no covariance. Point cov_file at a SACC file that does.")
+    return covariance
+
+
+def _same_bins(ells: np.ndarray, others: np.ndarray) -> bool:
+    """Effective multipoles may differ a little between pairs, but not by much of a bin."""
+    tolerance = 0.25 * np.diff(ells).min() if len(ells) > 1 else 0.1 * ells[0]
+    return len(ells) == len(others) and bool(np.abs(ells - others).max() <= tolerance)
+
+
+def _with_template_on_window_grid(dataset: Dataset) -> Dataset:
+    if (model := dataset.template_model) is None:
+        return dataset
+    affected = [dataset.template in (*pair, None) for pair in dataset.pairs]
+    weight = np.abs(dataset.windows[affected])
+    if (weight[..., len(model.cross) :].sum(-1) > _NEGLIGIBLE_WINDOW_TAIL * weight.sum(-1)).any():
+        raise InputError(
+            f"the template model stops at ℓ = {len(model.cross) - 1}, but the windows reach "
+            f"ℓ = {dataset.lmax}. Extend the table."
+        )
+    return replace(dataset, template_model=model.up_to(dataset.lmax))
+
+
+def _load(path: str | Path) -> sacc.Sacc:
+    content = read_bytes(path)
+    is_fits = content.startswith(b"SIMPLE")
+    if not is_fits and not content.startswith(b"\x89HDF"):
+        raise InputError(
+            "this is not a SACC file. A CosmoMC .dataset needs `soblike convert` first."
+        )
+    # sacc decides on gzip by the file's name, so it gets a plain copy under a plain name.
+    with TemporaryDirectory() as folder, warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        warnings.filterwarnings("error", message="(?s).*(truncated|Error validating header)")
+        plain = Path(folder, "spectra.fits" if is_fits else "spectra.hdf5")
+        plain.write_bytes(content)
+        try:
+            return (sacc.Sacc.load_fits if is_fits else sacc.Sacc.load_hdf5)(str(plain))
+        except Exception as error:
+            raise InputError(
+                f"sacc cannot read it ({' '.join(str(error).split())}). "
+                "It is truncated, damaged or not SACC: copy or make it again."
+            ) from None
+
+
+class _SaccFile:
+    """A SACC file with its BB rows indexed by pair of tracers."""
+
+    def __init__(self, path: str | Path) -> None:
+        self._sacc = _load(path)
+        if (version := self._sacc.metadata.get(FORMAT_KEY, 0)) > FORMAT_VERSION:
+            raise InputError(
+                f"its format version is {version}, and this soblike reads up to "
+                f"{FORMAT_VERSION}. Upgrade soblike."
+            )
+        self._rows: dict[frozenset[str], list[tuple[float, int]]] = defaultdict(list)
+        for row, point in enumerate(self._sacc.data):
+            if point.data_type == "cl_bb":
+                ell = point.tags.get("ell")
+                if ell is None or not np.isfinite(ell):
+                    raise InputError(f"row {row} has no ell. Store each effective multipole.")
+                self._rows[frozenset(map(str, point.tracers))].append((float(ell), row))
+        if not self._rows:
+            raise InputError("it has no cl_bb rows. Give a SACC file of B-mode spectra.")
+
+    def dataset(self, selection: Selection) -> Dataset:
+        bands = tuple(self._band(name) for name in self._band_names(selection))
+        subtracted = self._template_model(bands[0].name)
+        if subtracted and selection.delensing is False:
+            raise InputError(
+                "the template was subtracted from its maps, which delensing: false cannot undo. "
+                "Remove that option, or make the dataset without template.subtract."
+            )
+        template = None if subtracted else self._template_name(selection)
+        pairs = name_pairs([band.name for band in bands] + ([template] if template else []))
+        rows, ells = self.rows(pairs, selection)
+        return Dataset(
+            bands=bands,
+            template=template,
+            ells=ells,
+            bandpowers=self.values(rows, pairs),
+            windows=self._windows(rows),
+            covariance=self.covariance(rows),
+            noise=self._tagged(rows, pairs, "noise"),
+            fiducial=self._tagged(rows, pairs, "fiducial"),
+            template_model=self._template_model(template) if template else subtracted,
+            provenance=json.loads(self._sacc.metadata.get(PROVENANCE_KEY, "{}")),
+        )
+
+    def rows(
+        self, pairs: list[tuple[str, str]], selection: Selection
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Row numbers, shape (n_bins, n_pairs), and the bins' effective multipoles."""
+        found = [self._rows_of_pair(pair, selection) for pair in pairs]
+        for pair, entries in zip(pairs, found, strict=True):
+            if not _same_bins(found[0][:, 0], entries[:, 0]):
+                raise InputError(
+                    f"{' × '.join(pair)} and {' × '.join(pairs[0])} have different ℓ bins. "
+                    "Choose lmin, lmax and bands so that all pairs have the same ones."
+                )
+        return np.array(found)[..., 1].T.astype(int), np.mean(found, axis=0)[:, 0]
+
+    def values(
+        self, rows: np.ndarray, pairs: list[tuple[str, str]], tag: str | None = None
+    ) -> np.ndarray:
+        points = [self._sacc.data[row] for row in rows.ravel()]
+        stored = [point.tags.get(tag) if tag else point.value for point in points]
+        values = np.array([np.nan if v is np.ma.masked else v for v in stored], dtype=float)
+        if (bad := np.flatnonzero(~np.isfinite(values))).size:
+            raise InputError(
+                f"the {tag or 'bandpower'} of {' × '.join(pairs[bad[0] % len(pairs)])} at "
+                f"ℓ = {points[bad[0]].tags['ell']:g} is NaN or infinite. "
+                "Repair it, or leave it out with bands, lmin or lmax."
+            )
+        return values.reshape(rows.shape)
+
+    def covariance(self, rows: np.ndarray) -> np.ndarray | None:
+        if not self._sacc.has_covariance():
+            return None
+        return np.array(self._sacc.covariance.dense[np.ix_(rows.ravel(), rows.ravel())], float)
+
+    def _tagged(self, rows: np.ndarray, pairs: list[tuple[str, str]], tag: str) -> Any:
+        return self.values(rows, pairs, tag) if tag in self._sacc.data[rows[0, 0]].tags else None
+
+    def _rows_of_pair(self, pair: tuple[str, str], selection: Selection) -> np.ndarray:
+        label = " × ".join(pair)
+        if frozenset(pair) not in self._rows:
+            raise InputError(
+                f"it has no cl_bb spectrum for {label}. Add that pair, or drop one of the two "
+                "with bands (or the template with delensing: false)."
+            )
+        entries = np.array(sorted(self._rows[frozenset(pair)]))
+        kept = entries[(entries[:, 0] >= selection.lmin) & (entries[:, 0] <= selection.lmax)]
+        if not len(kept):
+            raise InputError(
+                f"no bandpower of {label} lies between lmin = {selection.lmin:g} and "
+                f"lmax = {selection.lmax:g}. Choose a range within ℓ = {entries[0, 0]:g} "
+                f"to {entries[-1, 0]:g}."
+            )
+        if (np.diff(kept[:, 0]) == 0).any():
+            raise InputError(f"it holds {label} twice. Keep one copy of each pair.")
+        return kept
+
+    def _tracers(self, kind: str) -> list[str]:
+        used = set().union(*self._rows)
+        return [n for n, t in self._sacc.tracers.items() if t.type_name == kind and n in used]
+
+    def _band_names(self, selection: Selection) -> list[str]:
+        available = self._tracers("NuMap")
+        if not available:
+            raise InputError("it has no NuMap tracer. Store each frequency band as one.")
+        if selection.bands is None:
+            return available
+        for name in selection.bands:
+            if name not in available:
+                raise InputError(f"it has no band '{name}'. {suggestion(name, available)}")
+        return [name for name in available if name in selection.bands]
+
+    def _template_name(self, selection: Selection) -> str | None:
+        templates = [] if selection.delensing is False else self._tracers("Map")
+        if len(templates) > 1:
+            raise InputError(
+                f"it has several Map tracers ({', '.join(templates)}), so the lensing template "
+                "is ambiguous. Keep one, or set delensing: false."
+            )
+        if selection.delensing and not templates:
+            raise InputError(
+                "delensing is true, but it has no lensing template (a Map tracer). "
+                "Set delensing: false, or use a file with a template."
+            )
+        return templates[0] if templates else None
+
+    def _band(self, name: str) -> Band:
+        tracer = self._sacc.tracers[name]
+        if str(tracer.map_unit).lower() in _OTHER_MAP_UNITS:
+            raise InputError(f"{name} is in {tracer.map_unit}. Convert the spectra to uK_CMB.")
+        ghz = _GHZ_PER_UNIT.get(str(tracer.nu_unit).lower(), 1.0)
+        return Band.from_samples(name, ghz * np.asarray(tracer.nu, float), tracer.bandpass)
+
+    def _template_model(self, name: str) -> TemplateModel | None:
+        columns = self._sacc.tracers[name].beam_extra
+        spectra = {
+            k: np.array(columns[c], float) for k, c in TEMPLATE_COLUMNS.items() if c in columns
+        }
+        if not all(np.isfinite(spectrum).all() for spectrum in spectra.values()):
+            raise InputError("its template model holds NaN. Make the file again.")
+        return TemplateModel(**spectra) if spectra else None
+
+    def _windows(self, rows: np.ndarray) -> np.ndarray:
+        tags = [self._sacc.data[row].tags for row in rows.T.ravel()]
+        if not all(isinstance(tag.get("window"), sacc.BandpowerWindow) for tag in tags):
+            raise InputError("it lacks bandpower windows. Store a BandpowerWindow with each row.")
+        windows = np.zeros((len(tags), max(int(np.max(t["window"].values)) for t in tags) + 1))
+        for window, tag in zip(windows, tags, strict=True):
+            ell = np.asarray(tag["window"].values)
+            if (ell < 0).any() or (ell != np.round(ell)).any():
+                raise InputError("a window has negative or fractional ℓ. Give whole multipoles.")
+            window[ell.astype(int)] = np.asarray(tag["window"].weight)[:, int(tag["window_ind"])]
+        if not np.isfinite(windows).all() or not windows.any(axis=1).all():
+            raise InputError("a bandpower window holds NaN or is all zero. Recompute the windows.")
+        lmax = int(np.flatnonzero(windows.any(axis=0))[-1])
+        return to_lmax(windows, lmax).reshape(*rows.T.shape, lmax + 1)

@@ -1,0 +1,1 @@
+"""Text files: numeric tables, YAML, and CosmoMC datasets."""

@@ -1,0 +1,214 @@
+"""The B-mode part of a CosmoMC CMBlikes dataset, such as a BICEP/Keck release."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+
+from soblike.arrays import dl_factor, name_pairs
+from soblike.errors import InputError, blaming
+from soblike.io.dataset import Dataset
+from soblike.io.files import read_text
+from soblike.io.text.bandpass import read_bandpass
+from soblike.io.text.tables import read_table
+
+Pair = frozenset[str]
+
+_UNSUPPORTED = ("linear_correction_fiducial_file", "bin_window_fix_cl_file")
+_MAX_MULTIPOLE = 100_000
+_MAX_WEIGHT = 1e100
+_BIN_NUMBER = re.compile("%[udi]")
+
+
+def read_cmblikes(path: Path) -> Dataset:
+    """Every B map and every bin of a binned ``.dataset``; map ``X_B`` becomes band ``X``."""
+    with blaming(path):
+        return _CMBlikes(path).dataset()
+
+
+def _read_ini(path: Path, parents: tuple[Path, ...] = ()) -> dict[str, tuple[str, Path]]:
+    """Each setting, with the folder that its paths are relative to."""
+    if path.resolve() in parents:
+        raise InputError(f"{path} includes itself. Remove that INCLUDE or DEFAULT line.")
+    own: dict[str, tuple[str, Path]] = {}
+    inherited: dict[str, tuple[str, Path]] = {}
+    for number, raw in enumerate(read_text(path).split("\n"), 1):
+        line = re.sub(r"(^|\s)#.*", "", raw).strip()
+        if line == "END":
+            break
+        if include := re.fullmatch(r"(?:INCLUDE|DEFAULT)\((.+)\)", line):
+            inherited = _read_ini(path.parent / include[1], (*parents, path.resolve())) | inherited
+        elif line:
+            key, equals, value = (part.strip() for part in line.partition("="))
+            if not equals or key in own:
+                raise InputError(
+                    f"line {number} of {path.name} is not 'name = value', or repeats a name. "
+                    "Correct it, or start it with #."
+                )
+            own[key] = (value, path.parent)
+    return inherited | own
+
+
+class _CMBlikes:
+    def __init__(self, path: Path) -> None:
+        self._path = path
+        self._ini = {key: entry for key, entry in _read_ini(path).items() if entry[0]}
+        if not self._flag("binned", default=True) or self._text("like_approx", "") == "exact":
+            raise InputError("it is unbinned. Only binned datasets can be converted.")
+        for key in _UNSUPPORTED:
+            if key in self._ini:
+                raise InputError(f"it sets {key}, which soblike cannot model. Use CosmoMC for it.")
+        self._names = self._text("map_names").split()
+        fields = self._text("map_fields").split()
+        if len(fields) != len(self._names) or len(set(self._names)) != len(fields):
+            raise InputError("map_names and map_fields do not match. Give each map one field.")
+        self._maps = [n for n, f in zip(self._names, fields, strict=True) if f.upper() == "B"]
+        if not self._maps:
+            raise InputError("map_fields has no B. Give a dataset with B-mode maps.")
+        self._pairs = [frozenset(pair) for pair in name_pairs(self._maps)]
+        self._n_bins = self._integer("nbins", lowest=1)
+
+    def dataset(self) -> Dataset:
+        noise = self._spectra("cl_noise") if "cl_noise_file" in self._ini else None
+        has_fiducial = "cl_fiducial_file" in self._ini
+        bandpowers = self._without_noise("cl_hat", noise)
+        windows = self._windows()
+        ell = np.arange(windows.shape[-1])
+        return Dataset(
+            bands=tuple(
+                read_bandpass(self._file(f"bandpass[{name}]"), name.removesuffix("_B"))
+                for name in self._maps
+            ),
+            template=None,
+            ells=(windows @ ell / windows.sum(axis=-1)).mean(axis=0),
+            bandpowers=bandpowers,
+            # CosmoMC's windows act on D_ℓ.
+            windows=windows * dl_factor(ell[-1]),
+            covariance=self._covariance(),
+            noise=noise,
+            fiducial=self._without_noise("cl_fiducial", noise) if has_fiducial else None,
+            provenance={
+                "command": "convert",
+                "source": self._path.name,
+                "statistic": "hl" if self._text("like_approx", "") == "HL" else "gaussian",
+            },
+        )
+
+    def _text(self, key: str, default: str | None = None) -> str:
+        if key in self._ini:
+            return self._ini[key][0]
+        if default is None:
+            raise InputError(f"it does not set {key}. Add the line '{key} = …'.")
+        return default
+
+    def _file(self, key: str) -> Path:
+        name = self._text(key).replace("\\", "/")
+        return self._ini[key][1] / name
+
+    def _flag(self, key: str, *, default: bool) -> bool:
+        letter = self._text(key, str(default)).lstrip(".")[:1].upper()
+        if letter not in ("T", "F"):
+            raise InputError(f"{key} is '{self._text(key)}'. Set it to T or F.")
+        return letter == "T"
+
+    def _integer(self, key: str, *, lowest: int) -> int:
+        text = self._text(key)
+        if not re.fullmatch("[0-9]{1,6}", text) or not lowest <= int(text) <= _MAX_MULTIPOLE:
+            raise InputError(f"{key} is '{text}'. Give an integer, {lowest} to {_MAX_MULTIPOLE}.")
+        return int(text)
+
+    def _order(self, text: str) -> list[Pair]:
+        """The pairs in a list such as 'AxA AxB'. Map names may themselves contain an x."""
+        known = {f"{a}x{b}": frozenset((a, b)) for a in self._names for b in self._names}
+        return [known.get(word, frozenset()) for word in text.split()]
+
+    def _columns(self, order: list[Pair], key: str) -> np.ndarray:
+        for pair in self._pairs:
+            if order.count(pair) != 1:
+                names = sorted(pair)
+                raise InputError(f"{key} must list {names[0]}x{names[-1]} once. Correct that line.")
+        return np.array([order.index(pair) for pair in self._pairs])
+
+    def _spectra(self, stem: str) -> np.ndarray:
+        path = self._file(f"{stem}_file")
+        order = self._order(self._text(f"{stem}_order", "") or _column_names(path))
+        table = read_table(path)
+        table = table[np.argsort(table[:, 0])][: self._n_bins]
+        if (
+            table.shape != (self._n_bins, len(order) + 1)
+            or (table[:, 0] != np.arange(1, self._n_bins + 1)).any()
+        ):
+            raise InputError(
+                f"{path} should hold bins 1 to {self._n_bins}, each with the {len(order)} "
+                f"spectra of {stem}_order. Check nbins and that file."
+            )
+        return table[:, 1 + self._columns(order, f"{stem}_order")]
+
+    def _without_noise(self, stem: str, noise: np.ndarray | None) -> np.ndarray:
+        if not self._flag(f"{stem}_includes_noise", default=False):
+            return self._spectra(stem)
+        if noise is None:
+            raise InputError(f"{stem}_includes_noise is T without a noise. Set cl_noise_file.")
+        return self._spectra(stem) - noise
+
+    def _windows(self) -> np.ndarray:
+        lmin, lmax = self._integer("cl_lmin", lowest=0), self._integer("cl_lmax", lowest=2)
+        listed = self._text("bin_window_in_order")
+        inputs, outputs = (
+            self._order(listed),
+            self._order(self._text("bin_window_out_order", listed)),
+        )
+        if len(inputs) != len(outputs):
+            raise InputError("bin_window_in_order and _out_order differ in length. Match them.")
+        own = [a if a == b else frozenset() for a, b in zip(inputs, outputs, strict=True)]
+        columns = 1 + self._columns(own, "bin_window_in_order")
+        leaks = [1 + i for i, out in enumerate(outputs) if out in self._pairs and not own[i]]
+        pattern = self._file("bin_window_files")
+        if not _BIN_NUMBER.search(pattern.name) and (self._n_bins > 1 or not pattern.name):
+            raise InputError("bin_window_files names one file. Put %u for the number of the bin.")
+        windows = np.zeros((len(self._pairs), self._n_bins, lmax + 1))
+        for b in range(self._n_bins):
+            path = pattern.with_name(_BIN_NUMBER.sub(str(b + 1), pattern.name))
+            table = read_table(path)
+            table = table[(table[:, 0] >= lmin) & (table[:, 0] <= lmax)]
+            if (np.abs(table) > _MAX_WEIGHT).any():
+                raise InputError(f"{path}: a weight is too large to sum. Check that file.")
+            if table.shape[1] != len(inputs) + 1 or (table[:, columns].sum(axis=0) <= 0).any():
+                raise InputError(
+                    f"{path} should hold ℓ and the {len(inputs)} windows of bin_window_in_order, "
+                    "each with weight between cl_lmin and cl_lmax. Check that file."
+                )
+            if (table[:, 0] % 1).any() or len(set(table[:, 0])) < len(table):
+                raise InputError(f"{path}: an ℓ is fractional or repeats. Give one row for each.")
+            if table[:, leaks].any():
+                raise InputError(
+                    f"{path} mixes other spectra into BB, which soblike cannot model. "
+                    "Use CosmoMC for this dataset."
+                )
+            windows[:, b, table[:, 0].astype(int)] = table[:, columns].T
+        return windows
+
+    def _covariance(self) -> np.ndarray:
+        order = self._order(self._text("covmat_cl"))
+        path = self._file("covmat_fiducial")
+        matrix = read_table(path)
+        if matrix.shape != (size := self._n_bins * len(order), size):
+            raise InputError(
+                f"{path} is {matrix.shape[0]} × {matrix.shape[1]}, where nbins and covmat_cl "
+                f"call for {size} × {size}. Check that the file is complete."
+            )
+        starts = len(order) * np.arange(self._n_bins)
+        rows = np.add.outer(starts, self._columns(order, "covmat_cl")).ravel()
+        try:
+            scale = float(self._text("covmat_scale", "1"))
+        except ValueError:
+            scale = np.nan
+        if not 0 < scale < np.inf:
+            raise InputError("covmat_scale is not a positive number. Correct or remove it.")
+        return scale * matrix[np.ix_(rows, rows)]
+
+
+def _column_names(path: Path) -> str:
+    """The spectra named in the last comment above a table."""
+    header = re.match(r"(?:\s*#(.*))*", read_text(path))
+    return " ".join(word for word in ((header and header[1]) or "").split() if "x" in word)

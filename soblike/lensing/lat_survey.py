@@ -1,0 +1,75 @@
+"""The LAT survey: its bands, its depth, and the apodized footprint M."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from soblike.arrays import safe_ratio
+from soblike.lensing.coadd import Coadd
+from soblike.sphere.alm import change_frame
+from soblike.sphere.grid import Grid, SkyMap
+from soblike.survey.observation import Observation
+from soblike.survey.weights import Weights
+
+# The mask and the depth are smooth, so they are made on this grid, up to this multipole.
+MASK_GRID = Grid.healpix(256)
+MASK_LMAX = 512
+# A quadratic estimator carries two powers of the mask, so every other tracer is given two.
+KAPPA_MASK_POWER = 2
+# Below this, a band-limited mask is only ripples.
+_MASK_FLOOR = 1e-4
+
+
+@dataclass(frozen=True, eq=False)
+class LatSurvey:
+    """``depth`` and ``mask`` are on `MASK_GRID`. Maps are written at ``nside``."""
+
+    observations: tuple[Observation, ...]
+    depth: SkyMap
+    mask: Weights
+    nside: int
+
+    @property
+    def lmax(self) -> int:
+        return len(self.observations[0].beam) - 1
+
+    @property
+    def n_splits(self) -> int:
+        return len(self.observations[0].splits)
+
+    @cached_property
+    def coadd(self) -> Coadd:
+        return Coadd(self.observations)
+
+    @property
+    def mean_noise(self) -> np.ndarray:
+        """N_ℓ of the coadded T, E and B, averaged under the mask, shape (3, lmax + 1)."""
+        squared = self.mask.native.values**2
+        return self.coadd.noise * safe_ratio(squared, self.depth.values).sum() / squared.sum()
+
+    def mask_mean(self, power: np.ndarray) -> np.ndarray:
+        """⟨M^power⟩ over the sphere, by which a mask lowers a spectrum."""
+        means = [np.mean(self.mask.native.values**p) for p in range(int(power.max()) + 1)]
+        return np.array(means)[power]
+
+    def rings_of(self, grid: Grid) -> Grid:
+        """The rings of an equatorial grid that cross the footprint."""
+        theta, margin = MASK_GRID.covering(self.depth.values)[0].theta, MASK_GRID.pixel_size
+        crossing = (grid.theta > theta[0] - margin) & (grid.theta < theta[-1] + margin)
+        return grid.covering(np.repeat(crossing, grid.nphi))[0]
+
+    def mask_on(self, grid: Grid) -> np.ndarray:
+        """M on any grid, in single precision."""
+        return _smooth_on(self.mask.alm, grid)
+
+    def masked_noise_on(self, grid: Grid) -> np.ndarray:
+        """M/√depth on any grid, in single precision."""
+        values = safe_ratio(self.mask.native.values, np.sqrt(self.depth.values))
+        return _smooth_on(MASK_GRID.refined_analysis(values, MASK_LMAX)[0], grid)
+
+
+def _smooth_on(alm: np.ndarray, grid: Grid) -> np.ndarray:
+    values = grid.synthesis(change_frame(alm, "equatorial", grid.frame).astype(np.complex64))[0]
+    values[values < _MASK_FLOOR] = 0
+    return values

@@ -1,1 +1,0 @@
-"""Configuration, stages, checkpoints and MPI."""

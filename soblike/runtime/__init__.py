@@ -1,0 +1,1 @@
+"""Checkpoints, MPI and threads, the output folder and provenance. No physics."""

@@ -1,0 +1,24 @@
+"""What made a dataset."""
+
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+_LIBRARIES = ("camb", "cobaya", "ducc0", "healpy", "numpy", "sacc", "scipy")
+
+
+def provenance(command: str, settings: dict[str, Any]) -> dict[str, Any]:
+    """The command, its settings (files by name alone) and the libraries' versions."""
+    return {
+        "command": command,
+        "settings": _without_folders(settings),
+        "versions": {library: version(library) for library in _LIBRARIES},
+    }
+
+
+def _without_folders(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _without_folders(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_without_folders(item) for item in value]
+    return value.name if isinstance(value, Path) else value

@@ -1,0 +1,1 @@
+"""The steps of a run. They take descriptions, and never the configuration."""

@@ -1,0 +1,90 @@
+"""What the report draws, as arrays named kind/something."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from soblike.builders.theory import Lensing
+from soblike.io.files import atomic_path
+from soblike.lensing.multitracer import TracerSpectra
+from soblike.lensing.prediction import Prediction
+from soblike.runtime.output_folder import DIAGNOSTICS
+from soblike.sphere.alm import filtered, resized
+from soblike.sphere.grid import Grid, SkyMap
+from soblike.sphere.resample import resample
+from soblike.stages.sat.filters import MeasuredFilter
+from soblike.stages.template.model import TemplateBandpowers
+
+Diagnostics = dict[str, np.ndarray]
+
+# The report's pictures of B-modes keep these multipoles, as the paper's do.
+PICTURE_MULTIPOLES = (20, 128)
+_PICTURE_GRID = Grid.healpix(128)
+
+
+def footprint_diagnostics(telescope: str, maps: Mapping[str, SkyMap]) -> Diagnostics:
+    return {
+        f"footprint/{telescope} {name}": resample(sky, _PICTURE_GRID).astype(np.float32)
+        for name, sky in maps.items()
+    }
+
+
+def predicted_diagnostics(predictions: Mapping[str, Prediction], ells: np.ndarray) -> Diagnostics:
+    """The residual lensing that theory expects of each group of tracers."""
+    residuals = {group: prediction.residual for group, prediction in predictions.items()}
+    return {
+        f"predicted/{group}": np.interp(ells, np.arange(len(residual)), residual)
+        for group, residual in residuals.items()
+    }
+
+
+def measured_diagnostics(measured: Mapping[str, TemplateBandpowers]) -> Diagnostics:
+    return {f"measured/{group}": found.residual for group, found in measured.items()}
+
+
+def lensing_diagnostics(lensing: Lensing, spectra: TracerSpectra) -> Diagnostics:
+    """The LAT's footprint, and the correlation of each group of tracers with κ."""
+    lat = lensing.lat
+    return footprint_diagnostics("LAT", {"hits": lat.depth, "mask": lat.mask.native}) | {
+        f"correlation/{group}": lensing.design.correlation(spectra, names)
+        for group, names in lensing.groups.items()
+    }
+
+
+def filter_diagnostics(filters: Mapping[str, MeasuredFilter]) -> Diagnostics:
+    """Each band's transfer functions, shape (2, n_ell), and its leakage where that is known."""
+    arrays = {}
+    for name, found in filters.items():
+        transfer = found.filter.transfer
+        arrays[f"transfer/{name}"] = np.array([transfer.auto, transfer.cross])
+        if found.leakage is not None:
+            arrays[f"leakage/{name}"] = found.leakage
+    return arrays
+
+
+def picture(name: str, b_modes: np.ndarray) -> Diagnostics:
+    """Large-scale B-modes as a scalar map."""
+    low, high = PICTURE_MULTIPOLES
+    alm = filtered(resized(b_modes, high), np.arange(high + 1) >= low)
+    return {f"picture/{name}": _PICTURE_GRID.synthesis(alm)[0].astype(np.float32)}
+
+
+def write_diagnostics(folder: Path, arrays: Mapping[str, Any]) -> None:
+    with atomic_path(folder / DIAGNOSTICS) as scratch:
+        np.savez_compressed(scratch, format_version=1, **arrays)
+
+
+def residual_summary(diagnostics: Diagnostics) -> dict[str, Any]:
+    """The mean residual lensing over the bins: measured if it was, and by group of tracers."""
+    means = {
+        kind: {
+            key.partition("/")[2]: round(float(np.mean(values)), 4)
+            for key, values in diagnostics.items()
+            if key.startswith(f"{kind}/")
+        }
+        for kind in ("predicted", "measured")
+    }
+    best = (means["measured"] or means["predicted"]).get("all", 1.0)
+    return {"residual_lensing": best, "residual_lensing_by_tracer": means}

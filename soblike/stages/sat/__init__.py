@@ -1,0 +1,1 @@
+"""From SAT maps to bandpowers and their covariance."""

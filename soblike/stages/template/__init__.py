@@ -1,0 +1,1 @@
+"""From LAT maps and tracers to the lensing template and its model."""

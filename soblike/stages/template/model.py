@@ -1,0 +1,137 @@
+"""The template's model and its residual lensing, measured on simulations."""
+
+import logging
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+from numpy.polynomial import Polynomial
+
+from soblike.arrays import dl_factor
+from soblike.builders.theory import ALL_TRACERS
+from soblike.io.dataset import TemplateModel
+from soblike.io.maps.writer import write_healpix
+from soblike.io.text.spectra import write_multipole_table
+from soblike.lensing.prediction import Prediction
+from soblike.lensing.template import residual_lensing
+from soblike.runtime.checkpoints import Arrays
+from soblike.runtime.output_folder import TEMPLATE_MAP, TEMPLATE_TABLE
+from soblike.sky.observation import SatObserver
+from soblike.spectra.binning import Binning
+from soblike.spectra.coupling import Decoupling
+from soblike.spectra.splits import SplitLayout, binned_pseudo_spectra
+from soblike.sphere.alm import as_b_modes
+from soblike.sphere.grid import Grid
+from soblike.stages.sat.estimator import Estimator
+from soblike.stages.sat.sources import NoiseFreeMaps
+from soblike.stages.template.templates import TemplateMaker
+
+log = logging.getLogger(__name__)
+
+# The sets of tracers are compared on this many simulations at most.
+_BREAKDOWN_SIMULATIONS = 8
+# A smooth correction gets one coefficient for this many bins, and three at most.
+_BINS_A_COEFFICIENT = 5
+
+
+@dataclass(frozen=True, eq=False)
+class TemplateBandpowers:
+    """Mean bandpowers, shape (n_bins,), of the true lensing B-modes and a template."""
+
+    lensing: np.ndarray
+    cross: np.ndarray
+    auto: np.ndarray
+    noise: np.ndarray
+
+    @property
+    def residual(self) -> np.ndarray:
+        return residual_lensing(self.cross, self.auto + self.noise, self.lensing)
+
+
+def measure_templates(
+    maker: TemplateMaker, estimator: Estimator, observer: SatObserver
+) -> dict[str, TemplateBandpowers]:
+    """Each group of tracers against the noise-free sky, under the SAT's weights."""
+    training, reconstructor = maker.training, maker.reconstructor
+    others = [group for group in reconstructor.lensing.groups if group != ALL_TRACERS]
+    layout = SplitLayout((1, reconstructor.lensing.lat.n_splits), ("sky", "LAT"))
+    decoupling = _beam_free(estimator)
+    made = maker.complete(training.source, training.indices)
+
+    def measure(index: int) -> Arrays:
+        simulation = made.load(index)
+        templates = [simulation["template"]]
+        if others and index <= _BREAKDOWN_SIMULATIONS:
+            stored = training.reconstructions.load(index)
+            templates += list(maker.of_groups(training.source, index, stored, others))
+        skies = [simulation["lensed"], *as_b_modes(np.concatenate(templates))]
+        alms = estimator.purify_simulations(NoiseFreeMaps(observer, skies))[0]
+        results = {}
+        for k, splits in enumerate(np.split(alms[1:], len(templates))):
+            spectra = binned_pseudo_spectra(np.vstack([alms[:1], splits]), estimator.binning)
+            cross, noise = map(decoupling.bandpowers, layout.cross_and_noise(spectra))
+            results[f"group{k}"] = np.vstack([cross.T, noise[:, -1]])
+        return results
+
+    inputs = *maker.inputs, *estimator.inputs
+    store = reconstructor.workspace.checkpoints("template spectra", *inputs)
+    store.complete(measure, training.indices, light=reconstructor.light)
+    measured = {ALL_TRACERS: TemplateBandpowers(*store.mean("group0", training.indices))}
+    for k, group in enumerate(others, 1):
+        mean = store.mean(f"group{k}", training.indices[:_BREAKDOWN_SIMULATIONS])
+        measured[group] = TemplateBandpowers(*mean)
+    residuals = (f"{group} {found.residual.mean():.3f}" for group, found in measured.items())
+    log.info("Residual lensing, by tracers: %s.", ", ".join(residuals))
+    return measured
+
+
+def corrected_model(
+    predicted: TemplateModel, measured: TemplateBandpowers, estimator: Estimator
+) -> TemplateModel:
+    """``predicted``, with its cross- and auto-spectrum each scaled smoothly to the simulations.
+
+    Both are compared as ratios to the same simulations' lensing BB, which takes most of the
+    sample variance out.
+    """
+    assert predicted.lensing is not None
+    window = _beam_free(estimator).windows[0]
+    sample_variance = measured.lensing / (window @ predicted.lensing)
+
+    def scaled(theory: np.ndarray, found: np.ndarray) -> np.ndarray:
+        return theory * smooth_ratio(found / sample_variance / (window @ theory), estimator.binning)
+
+    cross, auto = scaled(predicted.cross, measured.cross), scaled(predicted.auto, measured.auto)
+    return replace(predicted, cross=cross, auto=auto)
+
+
+def smooth_degree(n_bins: int) -> int:
+    return min(n_bins // _BINS_A_COEFFICIENT, 2)
+
+
+def smooth_ratio(ratios: np.ndarray, binning: Binning) -> np.ndarray:
+    """A low polynomial in ℓ through a ratio in each bin, held constant beyond the bins."""
+    ells, lmax = binning.ells, binning.lmax
+    fit = Polynomial.fit(ells, ratios, smooth_degree(len(ells)), [0, lmax], w=np.sqrt(ells))
+    return fit(np.clip(np.arange(lmax + 1), ells[0], ells[-1]))
+
+
+def write_template(folder: Path, b_modes: np.ndarray, grid: Grid, prediction: Prediction) -> None:
+    """Write a template, given as B of each split, as Q, U maps; and its model as a table."""
+    stokes = grid.synthesis(as_b_modes([b_modes.mean(axis=0)])[0], 2)
+    write_healpix(folder / TEMPLATE_MAP, stokes, ("Q_STOKES", "U_STOKES"))
+    model = prediction.model
+    assert model.lensing is not None and model.share is not None
+    to_dl = dl_factor(len(model.cross) - 1)
+    columns = {
+        "D_l band x template": model.cross * to_dl,
+        "D_l template x template": model.auto * to_dl,
+        "D_l lensing": model.lensing * to_dl,
+        "share f": model.share,
+        "residual lensing": prediction.residual,
+    }
+    write_multipole_table(folder / TEMPLATE_TABLE, columns)
+
+
+def _beam_free(estimator: Estimator) -> Decoupling:
+    binning = estimator.binning
+    return Decoupling.build(binning, estimator.coupling, np.ones((2, binning.lmax + 1)))

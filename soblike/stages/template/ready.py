@@ -1,0 +1,80 @@
+"""A template that the user made elsewhere, and the check of any from their own files."""
+
+import logging
+from dataclasses import replace
+
+import numpy as np
+
+from soblike.arrays import pair_lookup
+from soblike.errors import InputError
+from soblike.io.dataset import Dataset, TemplateModel
+from soblike.model.cmb_signal import template_counts
+from soblike.model.windows import apply_windows
+from soblike.spectra.binning import Binning
+from soblike.stages.template.model import smooth_degree, smooth_ratio
+
+log = logging.getLogger(__name__)
+
+_MISMATCH_SIGMAS = 5.0
+# No cosmology that is still allowed moves the lensing power by this fraction.
+_GROSS_MISFIT = 0.15
+
+
+def model_from_auto_spectrum(
+    data: Dataset, lensing: np.ndarray, binning: Binning, path: object
+) -> TemplateModel:
+    """The model of a Wiener-filtered template, whose cross-spectrum equals its auto-spectrum."""
+    ratios = data.bandpowers[:, -1] / (data.windows[-1] @ lensing)
+    mean = np.average(ratios, weights=data.ells)
+    if not 0 < mean < 1.1:
+        raise InputError(
+            f"{path}: it has {mean:.3g} times the power of the lensing B-modes, which no "
+            "Wiener-filtered template has. Check its units."
+        )
+    log.info("%s: taking it as Wiener-filtered; it has %.3f of the lensing power.", path, mean)
+    return TemplateModel.ideal(lensing * smooth_ratio(ratios, binning).clip(1e-6, 0.999), lensing)
+
+
+def with_free_shape(data: Dataset) -> Dataset:
+    """``data`` with a covariance that marginalises over the smooth shape fitted to the template.
+
+    A model taken from the data shares their scatter, and must not count as known.
+    """
+    assert data.template_model is not None and data.covariance is not None
+    x = np.clip(np.arange(data.lmax + 1), data.ells[0], data.ells[-1]) / data.ells[-1]
+    shapes = [data.template_model.auto * x**n for n in range(smooth_degree(len(data.ells)) + 1)]
+    has_template = template_counts(len(data.bands), len(data.fields)) > 0
+    modes = (apply_windows(data.windows, np.array(shapes)) * has_template).reshape(len(shapes), -1)
+    return replace(data, covariance=data.covariance + modes.T @ modes)
+
+
+def check_against_bands(data: Dataset, name: object, *, model_is_measured: bool) -> None:
+    """Refuse a user's template that is grossly unlike its model, and warn of a smaller misfit.
+
+    A model that was measured from the template's auto-spectrum tolerates no misfit.
+    """
+    assert data.template_model is not None and data.covariance is not None
+    model, pairs = data.template_model, pair_lookup(len(data.pairs))[-1]
+    rows = (len(data.pairs) * np.arange(len(data.ells))[:, None] + pairs).ravel()
+    expected = np.zeros((2, len(data.ells), len(pairs)))
+    expected[0, :, :-1] = (data.windows[pairs[:-1]] @ model.cross).T
+    expected[1, :, -1] = data.windows[-1] @ model.auto
+    design = expected.reshape(2, -1)
+    weighted = np.linalg.solve(data.covariance[np.ix_(rows, rows)], design.T)
+    covariance = np.linalg.inv(design @ weighted)
+    cross, auto = covariance @ (data.bandpowers.ravel()[rows] @ weighted)
+    # The two amplitudes scatter together, so their difference is the sharper test.
+    sigmas = np.sqrt([covariance[0, 0], covariance.trace() - 2 * covariance[0, 1]])
+    misfits = np.abs([cross - 1, cross - auto])
+    significant = misfits > _MISMATCH_SIGMAS * sigmas
+    finding = (
+        f"{name}: its cross-spectrum with the bands "
+        f"is {cross:.2f} times the model and its auto-spectrum {auto:.2f} times, which biases r."
+    )
+    if (significant[0] and misfits[0] > _GROSS_MISFIT) or (significant[1] and model_is_measured):
+        raise InputError(
+            f"{finding} Check the sign, units, frame and stated spectra of its inputs, and that "
+            "a ready template is Wiener-filtered."
+        )
+    if significant.any():
+        log.warning("%s Check its stated noise and spectra, or fit template_amplitude.", finding)

@@ -1,0 +1,58 @@
+"""From LAT maps to Wiener-filtered E and an estimate of κ."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from soblike.builders.cost import LIGHT_LMAX
+from soblike.builders.theory import Lensing
+from soblike.lensing.quadratic import unnormalised_estimates
+from soblike.runtime.checkpoints import Arrays, Checkpoints, Workspace
+from soblike.sphere.alm import filtered, resized
+from soblike.sphere.grid import Grid
+from soblike.stages.template.sources import LatSource
+
+
+@dataclass(frozen=True, eq=False)
+class Reconstructor:
+    """Its results hold ``e`` and ``kappa``, each of shape (n_splits, n_alm), under the mask."""
+
+    lensing: Lensing
+    workspace: Workspace
+
+    @property
+    def light(self) -> bool:
+        """Whether a realisation is small enough to run one in each thread."""
+        return self.lensing.lat.lmax <= LIGHT_LMAX
+
+    def store(self, source: LatSource) -> Checkpoints:
+        return self.workspace.checkpoints(source.step, *source.inputs)
+
+    def complete(self, source: LatSource, indices: Iterable[int]) -> Checkpoints:
+        """Reconstruct those of ``indices`` that are not in the source's `store` yet."""
+        store = self.store(source)
+        store.complete(lambda index: self._reconstruct(source, index), indices, light=self.light)
+        return store
+
+    def estimates(self, fields: np.ndarray) -> np.ndarray:
+        """Each unnormalised estimator, shape (n_estimators, n_alm), from T, E and B."""
+        design = self.lensing.design
+        return unnormalised_estimates(
+            fields, design.filters, design.estimators, self._grid, design.lmax
+        )
+
+    def _reconstruct(self, source: LatSource, index: int) -> Arrays:
+        design, (splits, others) = self.lensing.design, source.observe(index)
+        e_modes = [filtered(resized(teb[1], design.lmax), design.wiener_filter) for teb in splits]
+        results = {**others, "e": np.array(e_modes)}
+        if design.estimators:
+            weighted = (filtered(self.estimates(teb), design.estimator_weights) for teb in splits)
+            results["kappa"] = np.array([each.sum(axis=0) for each in weighted])
+        return results
+
+    @cached_property
+    def _grid(self) -> Grid:
+        lat = self.lensing.lat
+        return lat.rings_of(Grid.gauss_legendre(2 * lat.lmax + self.lensing.design.lmax))

@@ -1,0 +1,95 @@
+"""The one way in for LAT maps and tracers: a user's files, or simulations."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from soblike.builders.fingerprints import LAT_FILES, SIMULATED_LAT
+from soblike.builders.map_files import StokesFile
+from soblike.builders.theory import Lensing
+from soblike.builders.tracers import COVER_THE_LAT, TracerFile
+from soblike.lensing.lat_survey import KAPPA_MASK_POWER
+from soblike.lensing.multitracer import TracerSpectra
+from soblike.runtime.checkpoints import Arrays, Inputs
+from soblike.sphere.alm import change_frame
+from soblike.stages.template.simulation import LatSimulator
+from soblike.survey.coverage import checked
+
+LatObservation = tuple[list[np.ndarray], Arrays]
+
+
+class LatSource(Protocol):
+    """Numbered realisations. Their reconstructions are stored as ``step``, under ``inputs``."""
+
+    @property
+    def step(self) -> str: ...
+
+    @property
+    def inputs(self) -> Inputs: ...
+
+    @property
+    def tracer_mask_power(self) -> int:
+        """How many powers of the mask its `tracers` carry."""
+
+    def observe(self, index: int) -> LatObservation:
+        """Coadded, masked T, E and B of each split; and what else to store with the estimates."""
+
+    def tracers(self, index: int, stored: Arrays, spectra: TracerSpectra) -> np.ndarray:
+        """The external tracers, shape (n, n_alm). Simulated ones have ``spectra``."""
+
+
+@dataclass(frozen=True, eq=False)
+class LatFiles:
+    """The user's maps, with the splits of each band, and the user's tracers."""
+
+    lensing: Lensing
+    bands: Sequence[Sequence[StokesFile]]
+    tracer_files: Sequence[TracerFile]
+    inputs: Inputs
+    step: str = LAT_FILES
+    tracer_mask_power: int = KAPPA_MASK_POWER
+
+    def observe(self, index: int) -> LatObservation:
+        lat, lmax = self.lensing.lat, self.lensing.design.lmax
+        tracers = np.array([file.read(lat, lmax) for file in self.tracer_files])
+        splits = [lat.coadd(map(self._read, files)) for files in zip(*self.bands, strict=True)]
+        return splits, {"tracers": tracers}
+
+    def tracers(self, index: int, stored: Arrays, spectra: TracerSpectra) -> np.ndarray:
+        return stored["tracers"]
+
+    def _read(self, file: StokesFile) -> np.ndarray:
+        """T, E and B under the mask. T is zero unless an estimator uses it."""
+        lat, temperature = self.lensing.lat, bool({"TT", "TE"} & {*self.lensing.design.estimators})
+        sky = file.read(temperature=temperature)
+        values, mask = checked(sky, lat.mask.native, fix=COVER_THE_LAT), lat.mask_on(sky.grid)
+        grid, pixels = sky.grid.covering(mask)
+        maps = np.zeros((3, grid.size), dtype=np.float32)
+        maps[-len(values) :] = values[:, pixels] * mask[pixels]
+        return change_frame(grid.teb_analysis(maps, lat.lmax), grid.frame, "equatorial")
+
+
+@dataclass(frozen=True, eq=False)
+class SimulatedLat:
+    """Simulations whose lensing power is ``amplitude`` times the fiducial."""
+
+    simulator: LatSimulator
+    amplitude: float
+    step: str = SIMULATED_LAT
+    tracer_mask_power: int = 0
+
+    @property
+    def inputs(self) -> Inputs:
+        return *self.simulator.inputs, self.amplitude
+
+    def observe(self, index: int) -> LatObservation:
+        """The lensed E and B are stored, for the SATs to see the same sky."""
+        simulator = self.simulator
+        lensed = simulator.lensed_maps(index, self.amplitude)
+        for_sats = simulator.sphere.analysis(lensed[1:], simulator.sat_lmax, 2)
+        return list(simulator.observe(lensed, index)), {"lensed": for_sats}
+
+    def tracers(self, index: int, stored: Arrays, spectra: TracerSpectra) -> np.ndarray:
+        return self.simulator.tracers(index, self.amplitude, spectra)

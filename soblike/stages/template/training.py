@@ -1,0 +1,113 @@
+"""What simulations teach: the estimators' mean field, and the spectra that weigh the tracers."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from soblike.arrays import safe_ratio
+from soblike.lensing.lat_survey import KAPPA_MASK_POWER, LatSurvey
+from soblike.lensing.mean_field import MeanField
+from soblike.lensing.multitracer import TracerSpectra
+from soblike.lensing.prediction import TemplateDesign
+from soblike.runtime.checkpoints import Arrays, Checkpoints, Inputs
+from soblike.sky.random import DATA
+from soblike.sphere.alm import spectrum_matrix
+from soblike.stages.template.reconstruction import Reconstructor
+from soblike.stages.template.sources import LatSource, SimulatedLat
+
+
+@dataclass(frozen=True, eq=False)
+class Training:
+    """The reconstructions of the fiducial simulations ``indices``, and their mean field.
+
+    Without quadratic estimators there is no mean field.
+    """
+
+    source: SimulatedLat
+    indices: range
+    reconstructions: Checkpoints
+    mean_field: MeanField | None
+
+    def debiased_kappa(self, stored: Arrays, index: int) -> np.ndarray:
+        """Each split's estimate of κ without the mean field; empty without estimators."""
+        if self.mean_field is None:
+            return np.empty(0)
+        if index not in self.indices:
+            return stored["kappa"] - self.mean_field.without(None)
+        # Another amplitude shares the unlensed sky and the noise, so it is left out too.
+        return stored["kappa"] - self.mean_field.without(_kappa(self.reconstructions, index))
+
+
+def train(reconstructor: Reconstructor, source: SimulatedLat, count: int) -> Training:
+    indices = range(1, count + 1)
+    store = reconstructor.complete(source, indices)
+    if not reconstructor.lensing.design.estimators:
+        return Training(source, indices, store, None)
+
+    def average() -> Arrays:
+        found = MeanField.from_simulations(_kappa(store, index) for index in indices)
+        return {"total": found.total, "gain": found.gain}
+
+    arrays = reconstructor.workspace.checkpoints("mean field", store.key, count).once(average)
+    return Training(source, indices, store, MeanField(arrays["total"], count, arrays["gain"]))
+
+
+def simulated_tracer_spectra(
+    reconstructor: Reconstructor, training: Training, inputs: Inputs
+) -> TracerSpectra:
+    """The theory, adjusted to the spectra of the training simulations."""
+    source, design = training.source, reconstructor.lensing.design
+
+    def measure(index: int) -> Arrays:
+        fields, powers = _tracers(reconstructor, training, source, index)
+        true_kappa = source.simulator.true_kappa(index, source.amplitude)
+        return _spectra(reconstructor.lensing.lat, [*fields, true_kappa], [*powers, 0])
+
+    store = reconstructor.workspace.checkpoints("tracer spectra", *inputs)
+    store.complete(measure, training.indices, light=reconstructor.light)
+    mean = reconstructor.workspace.team.from_root(lambda: store.mean("spectra", training.indices))
+    return _adjusted(design, mean[:, :-1, -1], mean[:, :-1, :-1])
+
+
+def fitted_tracer_spectra(
+    reconstructor: Reconstructor, training: Training, data: LatSource, inputs: Inputs
+) -> TracerSpectra:
+    """The theory, adjusted to the data's own spectra."""
+    lat, design = reconstructor.lensing.lat, reconstructor.lensing.design
+    reconstructor.complete(data, [DATA])
+    store = reconstructor.workspace.checkpoints("tracer spectra", *inputs)
+    found = store.once(lambda: _spectra(lat, *_tracers(reconstructor, training, data, DATA)))
+    n_tracers = len(design.tracers.names)
+    between = found["spectra"][:, :n_tracers, :n_tracers]
+    # The true κ is unknown, but its reconstruction stands in for it in cross-spectra.
+    with_kappa = np.column_stack([design.tracers.with_kappa[:, 0], between[:, 1:, 0]])
+    return _adjusted(design, with_kappa, between)
+
+
+def _kappa(reconstructions: Checkpoints, index: int) -> np.ndarray:
+    return reconstructions.load(index, "kappa")["kappa"].mean(axis=0)
+
+
+def _tracers(
+    reconstructor: Reconstructor, training: Training, source: LatSource, index: int
+) -> tuple[list[np.ndarray], list[int]]:
+    """The estimators' κ and the external tracers, and the power of the mask that each carries."""
+    stored = reconstructor.store(source).load(index)
+    internal = training.debiased_kappa(stored, index)
+    external = list(source.tracers(index, stored, reconstructor.lensing.design.external))
+    powers = [source.tracer_mask_power] * len(external)
+    if not len(internal):
+        return external, powers
+    return [internal.mean(axis=0), *external], [KAPPA_MASK_POWER, *powers]
+
+
+def _spectra(lat: LatSurvey, fields: Sequence[np.ndarray], powers: Sequence[int]) -> Arrays:
+    """C_L of all pairs, shape (n_L, n, n), each corrected for its mask."""
+    masked = spectrum_matrix(np.array(fields)).transpose(2, 0, 1)
+    return {"spectra": safe_ratio(masked, lat.mask_mean(np.add.outer(powers, powers)))}
+
+
+def _adjusted(design: TemplateDesign, with_kappa: np.ndarray, between: np.ndarray) -> TracerSpectra:
+    measured = TracerSpectra(design.tracers.names, with_kappa, between)
+    return design.tracers.adjusted_to(measured, design.kappa, design.kappa_lmin)

@@ -1,0 +1,75 @@
+"""The description of one observed band, which the SATs and the LAT share.
+
+Functions of ℓ start at ℓ = 0, and all those of a band end at the same multipole.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from soblike.io.dataset import Band
+from soblike.sphere.alm import filtered, turned
+from soblike.sphere.grid import SkyMap
+from soblike.survey.filters import MapFilter
+
+
+@dataclass(frozen=True, eq=False)
+class Split:
+    """One of a band's maps with independent noise.
+
+    ``noise`` is the N_ℓ of its Q or U in μK², after any filter, where ``depth`` is 1. Elsewhere
+    the noise power is that over ``depth``.
+    """
+
+    depth: SkyMap
+    noise: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Observation:
+    """A band's bandpass, its response to the sky, and the noise of its splits.
+
+    Its maps hold (Q + iU)·exp(2iα), with α = ``angle_deg``, in the COSMO convention.
+    """
+
+    band: Band
+    beam: np.ndarray
+    pixel_window: np.ndarray
+    filter: MapFilter
+    splits: tuple[Split, ...]
+    angle_deg: float = 0.0
+
+    @property
+    def name(self) -> str:
+        return self.band.name
+
+    @property
+    def response(self) -> np.ndarray:
+        """The beam times the pixel window."""
+        return self.beam * self.pixel_window
+
+    @property
+    def noise(self) -> np.ndarray:
+        """N_ℓ of the splits' mean, where each has depth 1."""
+        return np.mean([split.noise for split in self.splits], axis=0) / len(self.splits)
+
+    def seen(self, sky: np.ndarray) -> np.ndarray:
+        """E and B of a sky, shape (2, n_alm), as they are in the band's maps."""
+        smoothed = filtered(turned(sky, self.angle_deg), self.response * self.filter.gain)
+        return self.filter.without_lost_modes(smoothed)
+
+    def with_noise(self, noise: np.ndarray) -> Self:
+        """The same band, with equal splits whose mean has the N_ℓ ``noise``."""
+        return replace(self, splits=equal_splits(len(self.splits), self.splits[0].depth, noise))
+
+    def through(self, map_filter: MapFilter) -> Self:
+        """This unfiltered band once ``map_filter`` has acted on its sky and its noise."""
+        kept = map_filter.transfer.auto
+        after = {split: replace(split, noise=split.noise * kept) for split in self.splits}
+        return replace(self, filter=map_filter, splits=tuple(after[s] for s in self.splits))
+
+
+def equal_splits(count: int, depth: SkyMap, noise: np.ndarray) -> tuple[Split, ...]:
+    """Splits whose mean has the N_ℓ ``noise``."""
+    return (Split(depth, count * noise),) * count

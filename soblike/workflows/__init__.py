@@ -1,0 +1,1 @@
+"""The recipes: preprocess, forecast, analyse and validate."""

@@ -1,0 +1,81 @@
+"""``soblike report``: the standard results of a finished run, two chains and their best fits."""
+
+import json
+import logging
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from getdist import MCSamples
+from scipy import stats
+
+from soblike.errors import InputError
+from soblike.inference.fits.chains import sample
+from soblike.inference.fits.fit import ModelSpectra, best_fit, model_spectra
+from soblike.inference.fits.isolation import cobaya_in_private, quiet_posterior
+from soblike.inference.fits.posterior import Posterior
+from soblike.inference.fits.standard import CASES, assumptions, cobaya_info, possible_cases
+from soblike.io.dataset import Dataset
+from soblike.io.files import read_text
+from soblike.io.sacc.reader import read_sacc
+from soblike.runtime.output_folder import DATASET, DIAGNOSTICS, NULL_TESTS, REPORT_CHAINS
+from soblike.stages.diagnostics import residual_summary
+from soblike.stages.sat.leakage import leakage_warnings
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True, eq=False)
+class Results:
+    """A case that the dataset does not allow has no chain, and is None in ``summary``."""
+
+    dataset: Dataset
+    diagnostics: dict[str, np.ndarray]
+    chains: dict[str, MCSamples]
+    spectra: ModelSpectra
+    summary: dict[str, Any]
+    null_tests: dict[str, Any] | None
+
+
+def analyse(folder: Path) -> Results:
+    """Sample the dataset in ``folder``, writing the chains beside it."""
+    path = folder / DATASET
+    if not path.exists() or not (folder / DIAGNOSTICS).exists():
+        raise InputError(
+            f"{folder}: it holds no finished run. Give the output folder of "
+            "`soblike preprocess` or `soblike forecast`."
+        )
+    dataset = read_sacc(path)
+    with np.load(folder / DIAGNOSTICS) as file:
+        diagnostics = dict(file)
+    chains: dict[str, MCSamples] = {}
+    summary: dict[str, Any] = {"format_version": 1, **dict.fromkeys(CASES)}
+    with cobaya_in_private():
+        for case, delensing in possible_cases(dataset).items():
+            log.info("Sampling: %s.", case.replace("_", " "))
+            posterior = quiet_posterior(cobaya_info(path, dataset, delensing=delensing))
+            chains[case], summary[case] = _sample(posterior, folder / REPORT_CHAINS / case)
+        spectra = model_spectra(posterior.model, summary[case]["best_fit"])
+    summary |= residual_summary(diagnostics) | {"blinded": dataset.provenance.get("blinded", False)}
+    summary["assumptions"] = assumptions(dataset) + leakage_warnings(diagnostics)
+    nulls = json.loads(read_text(folder / NULL_TESTS)) if (folder / NULL_TESTS).exists() else None
+    return Results(dataset, diagnostics, chains, spectra, summary, nulls)
+
+
+def _sample(posterior: Posterior, output: Path) -> tuple[MCSamples, dict[str, Any]]:
+    """A chain from the best fit, and what the summary says of both."""
+    fit = best_fit(posterior.model)
+    chain, converged = sample(posterior, posterior.point(fit.params), seed=0, output=output)
+    if not converged:
+        log.warning("The chain did not converge, so its errors are rough.")
+    freedom = max(fit.n_data - len(fit.params), 1)
+    return chain, {
+        "r": float(chain.mean("r")),
+        "sigma_r": float(chain.std("r")),
+        "converged": bool(converged),
+        "best_fit": fit.params,
+        "chi2": fit.chi2,
+        "degrees_of_freedom": freedom,
+        "probability": float(stats.chi2.sf(fit.chi2, freedom)),
+    }

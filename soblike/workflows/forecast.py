@@ -1,0 +1,83 @@
+"""``soblike forecast``: the model as data, with the analytic covariance."""
+
+import os
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from soblike.builders.checks import check_forecast
+from soblike.builders.sky import sky_parameters
+from soblike.builders.weights import cleaned_noise_level
+from soblike.config.run import Config, ConfigSource, load_config
+from soblike.inference.fits.isolation import cobaya_in_private, quiet_posterior
+from soblike.inference.fits.standard import CASES, assumptions, cobaya_info, possible_cases
+from soblike.io.dataset import Dataset
+from soblike.io.files import expanded, write_json
+from soblike.io.sacc.writer import write_dataset
+from soblike.runtime.checkpoints import fingerprint
+from soblike.runtime.output_folder import (
+    DATASET,
+    FINAL_PRODUCTS,
+    SUMMARY,
+    exclusive,
+    set_aside_stale,
+)
+from soblike.runtime.provenance import provenance
+from soblike.runtime.team import Team
+from soblike.stages.diagnostics import residual_summary, write_diagnostics
+from soblike.workflows.parts.outputs import write_cobaya_input
+from soblike.workflows.parts.survey import Survey, describe_survey, survey_diagnostics
+from soblike.workflows.parts.template import stated_template
+
+
+def forecast(
+    config: ConfigSource, output: str | os.PathLike[str], *, threads: int | None = None
+) -> dict[str, Any]:
+    """Forecast σ(r) without and with delensing, and return what ``summary.json`` holds.
+
+    ``config`` is a YAML file, a dictionary of the same settings, or None for the set-up of
+    Hertig et al. 2024. The folder ``output`` also gets ``dataset.fits`` and ``cobaya.yaml``.
+    Bad input raises `InputError`.
+    """
+    settings, team = load_config(config), Team(threads)
+    check_forecast(settings, team)
+    with team.limiting_threads(), exclusive(expanded(Path(output)), team) as workspace:
+        survey = describe_survey(settings, workspace)
+        return team.from_root(lambda: _write_forecast(settings, survey, workspace.folder))
+
+
+def _write_forecast(config: Config, survey: Survey, folder: Path) -> dict[str, Any]:
+    dataset, diagnostics = _expected_dataset(config, survey), survey_diagnostics(survey)
+    keys = dict.fromkeys(FINAL_PRODUCTS, fingerprint("forecast", config))
+    set_aside_stale(folder, keys, config.files)
+    write_dataset(dataset, folder / DATASET)
+    write_cobaya_input(dataset, folder)
+    write_diagnostics(folder, diagnostics)
+
+    summary: dict[str, Any] = {"format_version": 1, **dict.fromkeys(CASES)}
+    with cobaya_in_private():
+        for case, delensing in possible_cases(dataset).items():
+            posterior = quiet_posterior(cobaya_info(folder / DATASET, dataset, delensing=delensing))
+            best, errors = map(posterior.named, posterior.maximum_with_errors())
+            summary[case] = {"r": best["r"], "sigma_r": errors["r"]}
+    summary |= residual_summary(diagnostics) | {
+        "cleaned_noise_uk_arcmin": cleaned_noise_level(config.sat, survey.levels),
+        "assumptions": assumptions(dataset),
+        "sky_fraction": survey.estimator.weights.sky_fraction,
+    }
+    write_json(folder / SUMMARY, summary)
+    return summary
+
+
+def _expected_dataset(config: Config, survey: Survey) -> Dataset:
+    fields, sky = survey.fields, sky_parameters(config.sky)
+    model = stated_template(config, survey).model
+    mean = fields.expected(model, sky)
+    parts = fields.covariance_parts(model.spectra(sky), config.covariance.neighbours)
+    record = provenance("forecast", config.model_dump())
+    return replace(
+        mean,
+        covariance=parts.sum(axis=0),
+        fiducial=mean.bandpowers,
+        provenance=record | {"fiducial_foregrounds": dict(sky.foregrounds)},
+    )

@@ -1,0 +1,143 @@
+"""``soblike validate``: ensembles of simulations, each fitted as the data would be."""
+
+import logging
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cache, partial
+from pathlib import Path
+
+import numpy as np
+
+from soblike.builders.checks import check_feasible
+from soblike.builders.fingerprints import survey_key
+from soblike.builders.sky import SimulatedSky, simulated_sky, sky_parameters
+from soblike.builders.validation import case_info
+from soblike.config.schema import MAX_SIMULATIONS
+from soblike.config.validation import Case, load_cases
+from soblike.inference.fits.isolation import cobaya_in_private
+from soblike.inference.fits.standard import cobaya_info
+from soblike.io.sacc.writer import write_dataset
+from soblike.model.cmb_signal import template_counts
+from soblike.runtime.checkpoints import Workspace, fingerprint
+from soblike.runtime.output_folder import exclusive
+from soblike.runtime.provenance import provenance
+from soblike.runtime.team import Team
+from soblike.stages.ensemble_fits import EnsembleFits, chi2_per_point
+from soblike.stages.sat.data import SimulatedData
+from soblike.stages.sat.ensemble import Ensemble
+from soblike.workflows.parts.simulations import (
+    Fiducial,
+    build_ensemble,
+    complete_dataset,
+    fiducial_sky,
+)
+from soblike.workflows.parts.survey import describe_survey
+from soblike.workflows.parts.template import (
+    TemplateSetup,
+    reconstructed_template,
+    stated_template,
+    train_templates,
+)
+
+log = logging.getLogger(__name__)
+
+# Numbers from here on are never used for a covariance or a template's training.
+FIRST_HELD_OUT = 10 * MAX_SIMULATIONS
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """The fits of one case, without or with delensing.
+
+    ``fits`` has r, sigma_r and A_L at the posterior maximum of each realisation; ``chains``
+    has the mean r and sigma_r of the first few. ``r_of_mean`` is the fit to the mean spectra,
+    whose little noise leaves it almost free of the priors' edges. ``chi2`` is χ² per point at
+    the true model, of single realisations and of their mean; None where that model is not known.
+    """
+
+    case: Case
+    delensing: bool
+    fits: dict[str, np.ndarray]
+    chains: dict[str, np.ndarray]
+    r_of_mean: float
+    chi2: tuple[float, float] | None
+    residual_lensing: float
+
+
+def validate(config: Path, output: Path, *, threads: int | None = None) -> list[Outcome]:
+    """Run every case of a configuration, reusing whatever checkpoints are still valid."""
+    cases, team = load_cases(config), Team(threads)
+    groups: dict[str, list[Case]] = defaultdict(list)
+    for case in cases:
+        check_feasible(case.config, output, team, "covariance")
+        groups[survey_key(case.config)].append(case)
+    with team.limiting_threads(), exclusive(output, team) as workspace, cobaya_in_private():
+        outcomes = [found for group in groups.values() for found in _run_group(group, workspace)]
+    return sorted(outcomes, key=lambda outcome: cases.index(outcome.case))
+
+
+def _run_group(cases: list[Case], workspace: Workspace) -> Iterator[Outcome]:
+    """Cases that share a survey. They share each realisation's noise too."""
+    common = cases[0].config
+    survey = describe_survey(common, workspace)
+    if survey.theory.lensing is None:
+        template = stated_template(common, survey)
+    else:
+        maker = train_templates(common, survey.theory.lensing, workspace)
+        template = reconstructed_template(survey, maker)
+    ensemble = build_ensemble(common, survey, template.skies, workspace)
+
+    build_sky = cache(lambda sky: simulated_sky(common, sky, survey.estimator.footprint))
+    skies = [build_sky(case.config.sky) for case in cases]
+    fiducials = [
+        fiducial_sky(case.config, ensemble, template.model, partial(_data, ensemble, sky))
+        for case, sky in zip(cases, skies, strict=True)
+    ]
+    wanted = []
+    for case, sky, fiducial in zip(cases, skies, fiducials, strict=True):
+        wanted += [(fiducial.sky, case.config.covariance.indices), (sky, _held_out(case))]
+    ensemble.complete(wanted)
+    for case, sky, fiducial in zip(cases, skies, fiducials, strict=True):
+        yield from _run_case(case, ensemble, template, sky, fiducial)
+
+
+def _run_case(
+    case: Case, ensemble: Ensemble, template: TemplateSetup, sky: SimulatedSky, fiducial: Fiducial
+) -> Iterator[Outcome]:
+    config, fields, workspace = case.config, ensemble.fields, ensemble.workspace
+    mean = fields.expected(template.model, fiducial.parameters)
+    mean = replace(mean, provenance=provenance("validate", config.model_dump()))
+    dataset = complete_dataset(config, mean, ensemble, fiducial)
+    key = fingerprint(*ensemble.inputs, *fiducial.sky.inputs, config.covariance)
+    path = workspace.folder / "datasets" / f"{key}.fits"
+    workspace.team.from_root(lambda: write_dataset(dataset, path))
+
+    spectra = ensemble.bandpowers(sky, _held_out(case))
+    truth = fields.expected(template.model, sky_parameters(config.sky)).bandpowers
+    of_bands = template_counts(len(dataset.bands), len(dataset.fields)) == 0
+    for delensing in case.delensing:
+        log.info("%s, %s delensing.", case.name, "with" if delensing else "without")
+        pairs = of_bands | delensing
+        info = case_info(case, cobaya_info(path, dataset, delensing=delensing))
+        inputs = key, *sky.inputs, case.fit, delensing
+        fitter = EnsembleFits(info, spectra[..., pairs], workspace, inputs)
+        known_truth = config.sky.foregrounds.has_uniform_power_laws
+        yield Outcome(
+            case=case,
+            delensing=delensing,
+            fits=fitter.maxima(),
+            chains=fitter.chains(case.chains, case.chain_samples),
+            r_of_mean=fitter.r_of_mean(),
+            chi2=chi2_per_point(spectra[0] - truth, dataset, pairs) if known_truth else None,
+            residual_lensing=template.residual_lensing if delensing else 1.0,
+        )
+
+
+def _data(ensemble: Ensemble, sky: SimulatedSky) -> np.ndarray:
+    """The bandpowers to which the fiducial foregrounds are fitted."""
+    return ensemble.fields.bandpowers(SimulatedData(sky).map_spectra(ensemble, []))[0]
+
+
+def _held_out(case: Case) -> range:
+    return range(FIRST_HELD_OUT, FIRST_HELD_OUT + case.realisations)

@@ -1,0 +1,136 @@
+"""What users wrote against a release, and what they stored with it, keeps working."""
+
+import inspect
+import shutil
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+import soblike
+from soblike import cli
+from soblike.config.run import load_config
+from soblike.runtime.checkpoints import Checkpoints
+
+from support import SHARED, make_info, needs_shared
+
+RELEASED = SHARED / "released" / "4ed148d"
+PUBLIC_FUNCTIONS = {
+    "best_fit": ["info", "params"],
+    "fisher_errors": ["info", "params"],
+    "model_spectra": ["info", "params"],
+    "independent_steps": ["sampler"],
+}
+COMPONENT_OPTIONS = {
+    "BBLikelihood": "data_file statistic delensing bands lmin lmax gains template_amplitude "
+    "blinding_file cov_file noise_file fiducial_file template_file",
+    "Foregrounds": "moments moments_lmax jeffreys curvature decorrelation shifts",
+    "FiducialCMB": "cosmology templates",
+}
+COMMANDS = [
+    "forecast -o out",
+    "forecast c.yaml --output out --threads 2",
+    "convert a.dataset -o a.fits",
+    "preprocess c.yaml -o out --until spectra --dry-run --threads 1",
+    "report out",
+    "validate c.yaml -o out --threads 1",
+    "demo -o out --threads 1",
+]
+
+
+@pytest.fixture
+def stored(tmp_path):
+    folder = shutil.copytree(RELEASED, tmp_path / "stored")
+    for path in (folder, *folder.rglob("*")):
+        path.chmod(0o755)
+    return folder
+
+
+def assert_same_result(found, expected):
+    """To 0.01σ in each bandpower and 0.1% in each σ."""
+    sigma = np.sqrt(expected.covariance.diagonal())
+    assert found.pairs == expected.pairs
+    for name in ("bandpowers", "noise", "fiducial"):
+        difference = getattr(found, name) - getattr(expected, name)
+        assert np.abs(difference.ravel() / sigma).max() < 0.01
+    np.testing.assert_allclose(np.sqrt(found.covariance.diagonal()), sigma, rtol=1e-3)
+    np.testing.assert_allclose(found.windows, expected.windows, atol=1e-4 * expected.windows.max())
+
+
+@pytest.mark.parametrize("name", PUBLIC_FUNCTIONS)
+def test_functions_keep_their_arguments(name):
+    released = PUBLIC_FUNCTIONS[name]
+    parameters = list(inspect.signature(getattr(soblike, name)).parameters.values())
+    assert name in soblike.__all__
+    assert [p.name for p in parameters[: len(released)]] == released
+    assert all(p.default is not p.empty for p in parameters[len(released) :])
+
+
+@pytest.mark.parametrize("name", COMPONENT_OPTIONS)
+def test_components_keep_their_options(name):
+    assert name in soblike.__all__
+    assert set(COMPONENT_OPTIONS[name].split()) <= set(getattr(soblike, name).get_defaults())
+
+
+@pytest.mark.parametrize("line", COMMANDS)
+def test_commands_keep_their_flags(line):
+    assert cli._parser().parse_args(line.split()).output.name in ("out", "a.fits")
+
+
+@needs_shared
+@pytest.mark.parametrize(
+    ("name", "r", "sigma_r", "chi2"),
+    [
+        ("own_maps.fits.gz", 0.001735, 0.0017570, 77.450),
+        ("reconstruct/dataset.fits", -0.003540, 0.0804385, 16.205),
+    ],
+)
+def test_a_released_program_gives_its_result_on_a_stored_dataset(name, r, sigma_r, chi2):
+    """The values are what the release itself printed."""
+    info = make_info({"data_file": str(RELEASED / name)})
+    fit = soblike.best_fit(info)
+    assert soblike.fisher_errors(info, fit.params)["r"] == pytest.approx(sigma_r, rel=1e-3)
+    assert fit.params["r"] == pytest.approx(r, abs=0.01 * sigma_r)
+    assert fit.chi2 == pytest.approx(chi2, abs=0.01)
+    spectra = soblike.model_spectra(info, fit.params)
+    assert spectra.total.keys() == spectra.data.keys() == spectra.errors.keys()
+    assert len(spectra.ells) * len(spectra.data) == fit.n_data
+
+
+@needs_shared
+def test_every_stored_setting_is_still_one():
+    def names(tree):
+        for name, value in tree.items():
+            yield (name,)
+            if isinstance(value, dict):
+                yield from ((name, *rest) for rest in names(value))
+
+    recorded = soblike.read_dataset(RELEASED / "reconstruct/dataset.fits").provenance["settings"]
+    assert set(names(recorded)) <= set(names(load_config(recorded).model_dump()))
+    assert load_config(recorded) == load_config(RELEASED / "reconstruct.yaml")
+
+
+@needs_shared
+def test_stored_run_resumes_from_its_checkpoints(stored, monkeypatch):
+    folder = stored / "reconstruct"
+    before = sorted(folder.glob("checkpoints/*/*"))
+    monkeypatch.setattr(Checkpoints, "save", lambda store, *_: pytest.fail(store.step))
+    found = soblike.preprocess(stored / "reconstruct.yaml", folder)
+    assert sorted(folder.glob("checkpoints/*/*")) == before
+    assert not (folder / "previous").exists()
+    assert_same_result(found, soblike.read_dataset(RELEASED / "reconstruct/dataset.fits"))
+
+
+@needs_shared
+def test_stored_simulation_settings_give_their_dataset(tmp_path):
+    found = soblike.preprocess(RELEASED / "reconstruct.yaml", tmp_path)
+    assert_same_result(found, soblike.read_dataset(RELEASED / "reconstruct/dataset.fits"))
+
+
+@needs_shared
+def test_stored_settings_for_own_maps_give_their_dataset(stored):
+    script = SHARED / "challenge" / "make_challenge.py"
+    subprocess.run([sys.executable, script, stored, "--nside", "64", "--flaws"], check=True)
+    found = soblike.preprocess(stored / "own_maps.yaml", stored / "out")
+    assert_same_result(found, soblike.read_dataset(RELEASED / "own_maps.fits.gz"))

@@ -1,0 +1,191 @@
+"""Filters, null tests, LAT splits and blinding: inject the effect, see it, and see it go."""
+
+import json
+from dataclasses import replace
+
+import healpy as hp
+import numpy as np
+import pytest
+from scipy import stats
+
+import soblike
+from soblike import read_dataset
+from soblike.cli import main
+from soblike.inference.fits.standard import cobaya_info
+from soblike.io.sacc.writer import write_dataset
+from soblike.model.blinding import secret_offset
+from soblike.model.cmb import planck_2018
+from soblike.sphere.alm import filtered, unit_alm, without_low_m
+from soblike.sphere.grid import Grid
+from soblike.stages.sat.nulls import run_null_tests
+
+from support import Run, band, make_info, preprocess, small_run, survey_of
+
+GRID = Grid.healpix(64)
+SIMULATED = {"method": "simulations", "simulations": 200}
+
+
+@pytest.mark.slow
+def test_filter_that_removes_a_third_leaves_r_unbiased(tmp_path):
+    settings = small_run(covariance=SIMULATED, spectra={"lmax": 110})
+    settings["sat"] |= {"filter": {"remove_m_below": 21}}
+    run = Run(settings, tmp_path)
+    transfer = run.fields.observations[0].filter.transfer
+    assert transfer.auto[45:56].mean() == pytest.approx(2 / 3, abs=0.04)
+    dataset, mean = run.dataset(), run.simulations(range(1, 401)).mean(axis=0)
+    del settings["sat"]["filter"]
+    unaware = survey_of(settings).fields.decoupling.windows
+
+    def bias_in_sigmas(**changes):
+        write_dataset(replace(dataset, bandpowers=mean, **changes), tmp_path / "d.fits")
+        params = {
+            "A_sync": 1.07,
+            "alpha_sync": -0.78,
+            "beta_sync": -3,
+            "epsilon_ds": 0,
+            "beta_dust": 1.54,
+        }
+        info = make_info({"data_file": str(tmp_path / "d.fits")}, params=params)
+        return soblike.best_fit(info).params["r"] / soblike.fisher_errors(info)["r"]
+
+    assert abs(bias_in_sigmas()) < 0.2
+    assert abs(bias_in_sigmas(windows=unaware)) > 0.4
+
+
+def write_pairs(folder, name, count, change, *, modes):
+    """Pairs of E-only or B-only maps; ``change`` takes E, B to the filtered Q, U."""
+    pairs = []
+    for n, white in enumerate(unit_alm(np.random.default_rng(0), 105, count=count)):
+        sky = np.array([white * (modes == "E"), white * (modes == "B")])
+        pairs.append([folder / f"{name}{n}_{kind}.fits" for kind in ("before", "after")])
+        for path, maps in zip(pairs[-1], (GRID.synthesis(sky, 2), change(sky)), strict=True):
+            hp.write_map(path, maps, dtype=np.float32)
+    return pairs
+
+
+def test_pairs_tell_damping_from_dropping_modes(tmp_path):
+    damping = np.minimum(np.arange(106) / 100, 1) ** 0.5
+    settings = small_run()
+    changes = {"f093": lambda s: filtered(s, damping), "f225": lambda s: without_low_m(s, 15)}
+    for name, change in changes.items():
+        pairs = write_pairs(
+            tmp_path, name, 30, lambda s, c=change: GRID.synthesis(c(s), 2), modes="B"
+        )
+        settings["sat"]["bands"][name]["filter"] = {"pairs": pairs}
+    filters = [band.filter for band in survey_of(settings, tmp_path).fields.observations]
+    damped, dropped = (each.transfer for each in filters)
+    np.testing.assert_allclose(damped.auto[30:70], damping[30:70] ** 2, rtol=0.02)
+    np.testing.assert_allclose(damped.cross[30:70], damping[30:70], rtol=0.02)
+    assert dropped.cross[30:70].mean() == pytest.approx(dropped.auto[30:70].mean(), rel=0.02)
+    # Simulations mimic that filter with about its own cut in m.
+    assert filters[1].lowest_m[30:70].mean() == pytest.approx(15, abs=1.5)
+
+
+def test_transfer_file_goes_into_each_kind_of_window(tmp_path):
+    (tmp_path / "t.csv").write_text("ell,auto,cross\n100,0.5,0.6\n20,0.5,0.6\n")
+    plain = read_dataset(preprocess(tmp_path, small_run(), "--until", "spectra") / "spectra.fits")
+    settings = small_run()
+    settings["sat"]["filter"] = {"transfer": "t.csv"}
+    found = read_dataset(preprocess(tmp_path, settings, "--until", "spectra") / "spectra.fits")
+    expected = plain.windows * np.array([0.5, 0.5, 0.6, 0.5, 0.6, 1])[:, None, None]
+    np.testing.assert_allclose(found.windows, expected)
+
+
+@pytest.mark.parametrize("turn", [0.0, 0.05])
+def test_leakage_is_measured_and_warned_of(turn, tmp_path, capsys):
+    """A filter that turns a fraction of E into B."""
+    (tmp_path / "t.txt").write_text("2 1 1\n100 1 1\n")
+    pairs = write_pairs(
+        tmp_path, "e", 3, lambda s: GRID.synthesis(s + turn * s[::-1], 2), modes="E"
+    )
+    settings = small_run()
+    settings["sat"]["filter"] = {"transfer": "t.txt", "e_pairs": pairs}
+    output = preprocess(tmp_path, settings, "--until", "spectra")
+    assert ("leaks E into B" in capsys.readouterr().err) == (turn > 0)
+    ee, bb = planck_2018().lensed[1:3, 60:70].mean(axis=1)
+    with np.load(output / "diagnostics.npz") as diagnostics:
+        assert diagnostics["leakage/f093"][-1] == pytest.approx(
+            turn**2 * ee / bb, rel=0.25, abs=1e-3
+        )
+
+
+def test_filter_refuses_an_analytic_covariance(tmp_path, capsys):
+    settings = small_run()
+    settings["sat"]["filter"] = {"remove_m_below": 10}
+    preprocess(tmp_path, settings, status=1)
+    assert "understate σ(r)" in capsys.readouterr().err
+
+
+def with_null_tests():
+    settings = small_run(null_tests=True, covariance={"method": "calibrated", "simulations": 60})
+    settings["sat"] |= {"splits": 4, "nside": 64}
+    settings["spectra"]["lmax"] = 110
+    return settings
+
+
+@pytest.mark.slow
+def test_clean_simulations_give_uniform_probabilities(tmp_path):
+    run = Run(with_null_tests(), tmp_path)
+    clean = list(run.ensemble.map_spectra(run.fiducial.sky, range(1, 61)))
+    others = run.ensemble.map_spectra(run.fiducial.sky, range(101, 161))
+    tests = [t for spectra in others for t in run_null_tests(spectra, clean, run.fields)]
+    for against in ("itself", "map", "template"):
+        # One split a band, since the differences of one band are correlated.
+        found = [t.probability for t in tests if t.against == against and t.split == 0]
+        assert stats.kstest(found, "uniform").pvalue > 0.01
+
+
+@pytest.mark.slow
+def test_fault_in_one_split_is_flagged(tmp_path, capsys):
+    settings = with_null_tests() | {"template": {"source": "none"}}
+    preprocess(tmp_path, settings | {"write_maps": 1}, output="sim")
+    for name, entry in settings["sat"]["bands"].items():
+        entry["splits"] = [f"sim/maps/0000/{name}_split{k}.fits" for k in range(4)]
+    assert json.loads((preprocess(tmp_path, settings) / "null_tests.json").read_text())["passed"]
+
+    path = tmp_path / "sim" / "maps" / "0000" / "f093_split2.fits"
+    pickup = GRID.synthesis(2e-3 * unit_alm(np.random.default_rng(0), 60, count=2), 2)
+    hp.write_map(path, hp.read_map(path, (0, 1)) + pickup, overwrite=True)
+    output = preprocess(tmp_path, settings)
+    assert "FAIL. The worst is split 2 of f093" in capsys.readouterr().err
+    assert main(["report", str(output)]) == 0
+    assert "null tests FAIL" in (output / "report.html").read_text()
+
+
+@pytest.mark.slow
+def test_lat_splits_drop_the_noise_bias(tmp_path):
+    """A noisy LAT whose E-modes are only half signal, with the CIB as the tracer."""
+
+    def measured(splits):
+        lat = {
+            "lmax": 384,
+            "splits": splits,
+            "hits": "even",
+            "bands": {"a": band(145, 1.4, 70, ell_knee=0)},
+        }
+        settings = small_run(lat=lat, template={"simulations": 8}, spectra={"lmax": 110})
+        settings["tracers"] = {"use": ["cib"], "weights": "theory"}
+        run = Run(settings, tmp_path)
+        found, prediction = run.measured_templates()["all"], run.survey.theory.predictions["all"]
+        expected = prediction.model.auto[30:110].sum() / prediction.model.cross[30:110].sum()
+        return found, expected
+
+    (whole, _), (split, expected) = measured(1), measured(2)
+    assert expected < 0.8
+    assert split.auto.sum() / whole.auto.sum() == pytest.approx(expected, abs=0.03)
+    assert (split.auto + split.noise).sum() == pytest.approx(whole.auto.sum(), rel=0.05)
+
+
+def test_blinding_reaches_the_dataset_summary_and_report(tmp_path, capsys):
+    (secret := tmp_path / "secret.txt").write_text("correct horse battery")
+    plain = preprocess(tmp_path, small_run(), output="plain")
+    blind = preprocess(tmp_path, small_run(blinding_file="secret.txt"), output="blind")
+    assert main(["report", str(blind)]) == 0
+    summary, path = json.loads((blind / "summary.json").read_text()), plain / "dataset.fits"
+    true = soblike.best_fit(cobaya_info(path, read_dataset(path), delensing=True)).params["r"]
+    shift = summary["delensing"]["best_fit"]["r"] - true
+    assert shift == pytest.approx(secret_offset(secret), abs=1e-5)
+    assert summary["blinded"]
+    assert "r is blinded" in (blind / "report.html").read_text()
+    assert "r is blinded" in capsys.readouterr().out
+    assert not any(b"horse" in path.read_bytes() for path in blind.rglob("*") if path.is_file())
