@@ -153,7 +153,11 @@ def _demo(arguments: argparse.Namespace, team: "Team") -> None:
 
 
 def _print_summary(summary: dict[str, Any]) -> None:
-    for label, case in (("Without delensing", "no_delensing"), ("With delensing", "delensing")):
+    from soblike.inference.fits.standard import CASE_LABELS
+
+    for warning in summary["warnings"]:
+        print(f"WARNING. {warning}")
+    for case, label in CASE_LABELS.items():
         if summary[case] is None:
             continue
         r, sigma = summary[case]["r"], summary[case]["sigma_r"]

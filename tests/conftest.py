@@ -1,3 +1,5 @@
+import io
+import logging
 import os
 
 # Tests run side by side, and the libraries would each take every core.
@@ -25,6 +27,20 @@ def _quick_sampler_import():
     from soblike.inference.fits.chains import import_sampler_without_numba
 
     import_sampler_without_numba()
+
+
+@pytest.fixture
+def warned():
+    """The text of soblike's warnings so far. The command line stops them from propagating."""
+    handler = logging.StreamHandler(io.StringIO())
+    handler.setLevel(logging.WARNING)
+    log = logging.getLogger("soblike")
+    level = log.level
+    log.setLevel(logging.WARNING)
+    log.addHandler(handler)
+    yield handler.stream.getvalue
+    log.removeHandler(handler)
+    log.setLevel(level)
 
 
 @pytest.fixture(scope="session")

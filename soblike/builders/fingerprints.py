@@ -5,6 +5,7 @@ what is absent, or at its default, in every configuration that was possible befo
 """
 
 from soblike.config.run import Config
+from soblike.config.sat import Sat
 from soblike.config.sky import Sky
 from soblike.runtime.checkpoints import Inputs, fingerprint
 from soblike.runtime.output_folder import (
@@ -14,7 +15,7 @@ from soblike.runtime.output_folder import (
     TEMPLATE_MAP,
     TEMPLATE_TABLE,
 )
-from soblike.sky.pysm import MODEL_NAME, local_templates
+from soblike.sky.pysm import MODEL_NAME, RANDOM_MODEL, local_templates
 
 # The steps that hold the reconstructions.
 SIMULATED_LAT = "reconstruction"
@@ -35,10 +36,14 @@ def simulation_inputs(config: Config, estimator: Inputs) -> Inputs:
     return *estimator, config.seed, config.cosmology, config.template, *template
 
 
-def sky_inputs(sky: Sky) -> Inputs:
+def sky_inputs(sky: Sky, sat: Sat) -> Inputs:
     """PySM reads files of its own."""
-    uses_pysm = MODEL_NAME.fullmatch(sky.foregrounds.model)
-    return ((sky, local_templates()),) if uses_pysm else (sky,)
+    if not MODEL_NAME.fullmatch(model := sky.foregrounds.model):
+        return (sky,)
+    # Checkpoints without this mark have other seeds, or another integral over the bandpasses.
+    wide_bands = any(band.bandpass for band in sat.bands.values())
+    mark = ["seeded, summed"] if wide_bands or RANDOM_MODEL.search(model) else []
+    return ((sky, local_templates(), *mark),)
 
 
 def lat_files_inputs(config: Config) -> Inputs:
@@ -78,7 +83,9 @@ def survey_key(config: Config) -> str:
 def product_keys(config: Config, simulations: Inputs) -> dict[str, str]:
     """The digest of the inputs of each product of `preprocess`, given a simulation's."""
     own_lat = (config.lat, config.tracers) if config.lat.has_maps else False
-    spectra = fingerprint(*simulations, *sky_inputs(config.sky), own_lat, config.blinding_file)
+    spectra = fingerprint(
+        *simulations, *sky_inputs(config.sky, config.sat), own_lat, config.blinding_file
+    )
     dataset = fingerprint(spectra, config.covariance, config.null_tests)
     keys = {SPECTRA: spectra, **dict.fromkeys(FINAL_PRODUCTS, dataset)}
     if config.template_source == "reconstruct":

@@ -51,6 +51,7 @@ def lat_files(settings: Lat, name: str) -> list[StokesFile]:
             "lat.lmax",
             cmb_per_rj=1 / cmb_sed(band.frequency),
             pixel_averages=settings.pixel_window,
+            is_sky=True,
         )
         for path in band.maps
     ]

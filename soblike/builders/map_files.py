@@ -8,7 +8,8 @@ import numpy as np
 
 from soblike.errors import InputError
 from soblike.io.maps.conventions import Conventions
-from soblike.io.maps.reader import read_scalar_map, read_stokes
+from soblike.io.maps.reader import read_stokes
+from soblike.model.plausibility import check_map_scale
 from soblike.sphere.grid import Grid, SkyMap
 from soblike.sphere.pixel_window import pixel_window
 from soblike.survey.coverage import check_resolution
@@ -19,7 +20,7 @@ class StokesFile:
     """A file that must hold the multipoles up to ``lmax``, which is the setting ``lmax_setting``.
 
     ``cmb_per_rj`` converts the band's Rayleigh-Jeans temperature. ``pixel_averages`` says that
-    a CAR map is to be divided by its pixel window.
+    a CAR map is to be divided by its pixel window. A map that ``is_sky`` must be the size of one.
     """
 
     path: Path
@@ -28,6 +29,7 @@ class StokesFile:
     lmax_setting: str = "spectra.lmax"
     cmb_per_rj: float | None = None
     pixel_averages: bool = False
+    is_sky: bool = False
 
     def read(self, *, temperature: bool = False) -> SkyMap:
         """Q, U (after T, if asked for) in μK_CMB, with NaN where unobserved."""
@@ -39,11 +41,13 @@ class StokesFile:
             unbin_car=self.pixel_averages,
         )
         check_resolution(sky.grid, self.lmax, self.path, self.lmax_setting)
+        if self.is_sky:
+            check_map_scale(sky, cmb_per_rj=self.cmb_per_rj or 1.0)
         return sky
 
     @property
     def grid(self) -> Grid:
-        return read_scalar_map(self.path, self.conventions).grid
+        return self.read().grid
 
 
 def pixel_window_of(files: Sequence[StokesFile], lmax: int) -> np.ndarray:

@@ -1,5 +1,6 @@
 """The SAT bands that a configuration describes, their maps, and the grids that serve them."""
 
+import logging
 from pathlib import Path
 
 import numpy as np
@@ -19,6 +20,8 @@ from soblike.survey.coverage import check_resolution
 from soblike.survey.filters import MapFilter
 from soblike.survey.instrument import PAPER_NSIDE, noise_spectrum
 from soblike.survey.observation import Observation, equal_splits
+
+log = logging.getLogger(__name__)
 
 # Apodized weights have all but a millionth of their power below this multipole.
 _WEIGHTS_BANDWIDTH = 120
@@ -94,7 +97,15 @@ def simulation_grid(config: Config) -> Grid:
 
 def _band(name: str, settings: SatBand) -> Band:
     if settings.bandpass is not None:
-        return read_bandpass(settings.bandpass, name)
+        band = read_bandpass(settings.bandpass, name)
+        if settings.frequency and not 0.5 < band.mean_frequency / settings.frequency < 2:
+            log.warning(
+                "%s: it is centred on %.3g GHz, far from its band's frequency, and is used all the "
+                "same. State the table's unit, as in '# frequency [1/cm], transmission'.",
+                settings.bandpass,
+                band.mean_frequency,
+            )
+        return band
     assert settings.frequency is not None
     return Band.delta(name, settings.frequency)
 
@@ -108,6 +119,7 @@ def _split_files(config: Config, band: Band) -> list[StokesFile]:
             config.spectra.lmax,
             cmb_per_rj=cmb_per_rj(band),
             pixel_averages=sat.pixel_window,
+            is_sky=True,
         )
         for path in sat.bands[band.name].splits
     ]

@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -13,9 +13,11 @@ from soblike.config.run import Config
 from soblike.config.sky import Foregrounds, Sky
 from soblike.errors import InputError
 from soblike.io.dataset import Band
+from soblike.io.maps.columns import INDEX, TEMPERATURE
 from soblike.io.maps.reader import read_scalar_map, read_stokes
-from soblike.model.foregrounds import foreground_responses
-from soblike.model.seds import cmb_per_rj
+from soblike.model.foregrounds import COMPONENTS, foreground_responses
+from soblike.model.plausibility import check_map_scale
+from soblike.model.seds import DUST_PIVOT_GHZ, SYNC_PIVOT_GHZ, cmb_per_rj, cmb_sed
 from soblike.model.sky_model import SkyParameters
 from soblike.runtime.checkpoints import Inputs, fingerprint
 from soblike.sky.foregrounds import gaussian_amplitudes, modulation_grid, with_varying_indices
@@ -58,7 +60,7 @@ def simulated_sky(config: Config, sky: Sky, footprint: SkyMap) -> SimulatedSky:
         footprint=footprint,
         analysed_lmax=config.spectra.lmax,
     )
-    return SimulatedSky(sky.r, sky.lensing_amplitude, galaxy, sky_inputs(sky))
+    return SimulatedSky(sky.r, sky.lensing_amplitude, galaxy, sky_inputs(sky, config.sat))
 
 
 def sky_parameters(sky: Sky) -> SkyParameters:
@@ -147,6 +149,10 @@ def _amplitude(
         cmb_per_rj=cmb_per_rj(reference),
         unbin_car=settings.maps.pixel_window,
     )
+    component = COMPONENTS.index(reference.name)
+    at_pivot = stokes.values / foreground_responses([reference], settings.parameters)[component]
+    pivot = (DUST_PIVOT_GHZ, SYNC_PIVOT_GHZ)[component]
+    check_map_scale(replace(stokes, values=at_pivot), cmb_per_rj=1 / cmb_sed(pivot))
     values, grid = checked(stokes, footprint, fix=_COVER_THE_FOOTPRINT), stokes.grid
     alm = grid.refined_analysis(values, min(lmax, grid.band_limit), 2)
     if settings.maps.pixel_window and grid.nside:
@@ -164,7 +170,8 @@ def _index(name: str, settings: Foregrounds, grid: Grid, footprint: SkyMap) -> n
     path, uniform = getattr(settings.maps, name), getattr(settings, name)
     if path is None:
         return uniform
-    found = read_scalar_map(path, settings.maps.assume.conventions)
+    role, unit = (TEMPERATURE, "K") if name == "T_dust" else (INDEX, "")
+    found = read_scalar_map(path, settings.maps.assume.conventions, role, unit=unit)
     values = checked(found, footprint, fix=_COVER_THE_FOOTPRINT)
     values = np.where(values == 0, uniform, values)
     low, high = _INDEX_RANGES[name]

@@ -19,6 +19,7 @@ from soblike.lensing.lat_survey import LatSurvey
 from soblike.lensing.normalisation import Filters
 from soblike.lensing.prediction import Prediction, TemplateDesign
 from soblike.model.cmb import BB, CMBSpectra, cmb_spectra
+from soblike.model.plausibility import FAINTEST_TEMPLATE, check_lensing_scale
 from soblike.sky.lensed import unlensed_lmax
 
 PAPER_RESIDUAL_LENSING = 0.35
@@ -107,6 +108,7 @@ def _stated_template(settings: Template, lensing_bb: np.ndarray) -> Prediction:
         spectrum = read_template_model(settings.spectra).cross[:n_ell]
         if len(spectrum) < n_ell:
             raise InputError(f"{settings.spectra}: it ends too soon. Extend it to ℓ = {n_ell - 1}.")
+        check_lensing_scale(spectrum, settings.spectra, least=FAINTEST_TEMPLATE)
         if (spectrum > 1.1 * lensing_bb).any():
             raise InputError(f"{settings.spectra}: it exceeds lensing BB. Give D_ℓ in μK².")
     return Prediction(TemplateModel.ideal(spectrum, lensing_bb), np.zeros(n_ell))

@@ -12,7 +12,7 @@ from soblike.config.run import Config
 from soblike.config.tracers import READY_KAPPA, Tracers
 from soblike.errors import InputError
 from soblike.io.maps.conventions import Conventions
-from soblike.io.maps.reader import read_scalar_or_alm
+from soblike.io.maps.reader import read_tracer
 from soblike.io.text.spectra import read_multipole_table
 from soblike.io.text.tracer_table import read_tracer_table
 from soblike.lensing.lat_survey import KAPPA_MASK_POWER, LatSurvey
@@ -29,14 +29,18 @@ _NOISE_BAND = 50
 
 @dataclass(frozen=True)
 class TracerFile:
-    """A user's tracer, as a map or as harmonic coefficients."""
+    """A user's tracer, as a map or as harmonic coefficients.
+
+    κ is a pure number, so its ``unit`` is empty. Others have None: any unit, that of their spectra.
+    """
 
     path: Path
     conventions: Conventions
+    unit: str | None
 
     def read(self, lat: LatSurvey, lmax: int) -> np.ndarray:
         """Its coefficients under the mask, like an estimator's."""
-        found = read_scalar_or_alm(self.path, self.conventions)
+        found = read_tracer(self.path, self.conventions, unit=self.unit)
         if isinstance(found, SkyMap):
             check_resolution(found.grid, lmax, self.path, "template.lmax")
             grid, values = found.grid, checked(found, lat.mask.native, fix=COVER_THE_LAT)
@@ -57,7 +61,8 @@ class TracerFile:
 
 def tracer_files(tracers: Tracers, names: Sequence[str]) -> list[TracerFile]:
     paths: dict[str, Any] = {READY_KAPPA: tracers.kappa, **tracers.maps}
-    return [TracerFile(paths[name], tracers.assume.conventions) for name in names]
+    units = {READY_KAPPA: ""}
+    return [TracerFile(paths[name], tracers.assume.conventions, units.get(name)) for name in names]
 
 
 def external_spectra(

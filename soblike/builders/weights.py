@@ -10,6 +10,7 @@ from soblike.builders.sat import sat_bands, weights_grid
 from soblike.config.run import Config
 from soblike.config.sat import Sat
 from soblike.errors import InputError, blaming
+from soblike.io.maps.columns import HITS, MASK, WEIGHTS, Role
 from soblike.io.maps.reader import read_coverage
 from soblike.model.foregrounds import FIDUCIAL_FOREGROUNDS, foreground_responses
 from soblike.sphere.grid import Grid, SkyMap
@@ -35,14 +36,14 @@ def sat_depth(config: Config) -> SkyMap:
     """Hits relative to the deepest pixel; zero outside the footprint."""
     sat, grid = config.sat, weights_grid(config.spectra)
     if sat.hits is not None:
-        depth = relative_depth(_read(sat, sat.hits), grid)
+        depth = relative_depth(_read(sat, sat.hits, HITS), grid)
     elif isinstance(sat.weights, Path) and sat.has_maps:
         log.info("sat.hits is not set, so the depth is taken as even under sat.weights.")
         depth = np.ones(grid.size)
     else:
         depth = observed_only(sat_hits(grid))
     if isinstance(sat.weights, Path):
-        depth = _covering(_read(sat, sat.weights), SkyMap(depth, grid), sat.hits)
+        depth = _covering(_read(sat, sat.weights, WEIGHTS), SkyMap(depth, grid), sat.hits)
     return SkyMap(depth, grid)
 
 
@@ -71,7 +72,7 @@ def pixel_weights(
     """One set for each scheme. Optimal ones use the noise ``levels`` and ``residual`` lensing."""
     sat, lmax = config.sat, config.spectra.band_limit
     if isinstance(sat.weights, Path):
-        return (Weights.as_given(_read(sat, sat.weights), lmax),)
+        return (Weights.as_given(_read(sat, sat.weights, WEIGHTS), lmax),)
     hits, weights = depth.values * _unmasked(config, depth.grid), []
     for scheme in map(str, sat.schemes):
         if scheme == "optimal":
@@ -99,11 +100,11 @@ def _unmasked(config: Config, grid: Grid) -> np.ndarray:
     """What the Galactic mask and the LAT's footprint leave."""
     mask, kept = config.sat.galactic_mask, np.ones(grid.size, dtype=bool)
     if isinstance(mask, Path):
-        kept = resample(_read(config.sat, mask), grid) > 0.5
+        kept = resample(_read(config.sat, mask, MASK), grid) > 0.5
     elif mask:
         kept = galactic_cut(grid, mask)
     return kept & (lat_depth(config.lat, grid) > 0) if config.overlaps_lat else kept
 
 
-def _read(sat: Sat, path: Path) -> SkyMap:
-    return read_coverage(path, sat.assume.conventions)
+def _read(sat: Sat, path: Path, role: Role) -> SkyMap:
+    return read_coverage(path, sat.assume.conventions, role)

@@ -19,10 +19,12 @@ from pydantic import (
 
 from soblike.errors import InputError, suggestion
 from soblike.io.files import existing_file, expanded
-from soblike.io.maps.conventions import Conventions, parse_unit
+from soblike.io.maps.conventions import Conventions
+from soblike.io.units import map_unit
 
 MAX_NSIDE = 8192
 MAX_SIMULATIONS = 100_000
+_UNIT_NAMES = {1e6: "K", 1e3: "mK", 1.0: "uK", 1e-3: "nK"}
 
 Positive = Annotated[float, Field(gt=0)]
 NonNegative = Annotated[float, Field(ge=0)]
@@ -103,18 +105,30 @@ def _power_of_two(nside: int) -> int:
 Nside = Annotated[int, Field(ge=32, le=MAX_NSIDE), AfterValidator(_power_of_two)]
 
 
-class Assume(Section):
-    """What to assume about maps whose headers are silent."""
+def _unit(text: str) -> str:
+    """In one spelling, so that equal units give equal fingerprints."""
+    unit = map_unit(text)
+    scale = _UNIT_NAMES.get(unit.microkelvin, f"{unit.microkelvin:g} uK")
+    return f"{scale}_{unit.kind}" if unit.kind else scale
 
-    unit: Annotated[str, AfterValidator(parse_unit)] | None = None
+
+Place = Annotated[int, Field(ge=0, strict=True)] | str
+
+
+class Assume(Section):
+    """What to assume about maps whose headers are silent, or that leave a choice."""
+
+    unit: Annotated[str, AfterValidator(_unit)] | None = None
     polarization: Literal["COSMO", "IAU"] | None = None
     frame: Literal["equatorial", "galactic"] | None = None
     ordering: Literal["ring", "nested"] | None = None
+    columns: Annotated[tuple[Place, ...], Field(min_length=2, max_length=3)] | None = None
+    scalar_column: Place | None = None
+    extension: Place | None = None
 
     @property
     def conventions(self) -> Conventions:
-        unit = self.unit and (self.unit if "_" in self.unit else f"{self.unit}_CMB")
-        return Conventions(unit, self.polarization, self.frame, self.ordering)
+        return Conventions(**self.model_dump(exclude_none=True))
 
 
 def merged(base: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:

@@ -30,6 +30,13 @@ fiducial_file: null
 # column the template cannot follow the lensing amplitude.
 template_file: null
 
+# These two repair a file whose labels are missing or wrong.
+# The unit of the maps behind the spectra, such as K_CMB. null takes each tracer's, or uK_CMB.
+map_unit: null
+# Dl or Cl: what the stored values are. The windows gain or lose l(l+1)/2pi to match them.
+# null applies the windows to C_l as they are.
+bandpowers: null
+
 type: CMB
 # Evaluations per second.
 speed: 4000

@@ -5,6 +5,7 @@
 # start-up. null uses the shipped Planck 2018 spectra. Tensors have nt = 0 unless it is set.
 cosmology: null
 # Or two CAMB tables (l, TT, EE, BB, TE as D_l in uK^2): [lensed with r=0, lensed with r=1].
+# They give BB alone; a likelihood that asks for the lensing potential gets Planck 2018's.
 templates: null
 
 # Evaluations per second.

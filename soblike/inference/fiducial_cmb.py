@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 from cobaya.theory import Theory
 
-from soblike.arrays import dl_factor, dl_to_cl
+from soblike.arrays import dl_factor, dl_to_cl, safe_ratio, to_lmax
 from soblike.errors import InputError
 from soblike.inference.component import Component, is_path, reported_by_cobaya, require
 from soblike.io.text.spectra import read_multipole_table
 from soblike.model.cmb import BB, cmb_spectra
+from soblike.model.plausibility import check_lensing_scale
 from soblike.model.seds import T_CMB
 
 # Squared units, relative to μK², under the names that Cobaya's Boltzmann codes use.
@@ -35,37 +36,38 @@ class FiducialCMB(Component, Theory):
                 valid = two_files and all(map(is_path, self.templates))
                 require(valid, "templates", self.templates, "[table with r=0, table with r=1]")
                 require(not self.cosmology, "cosmology", self.cosmology, "null, or drop templates")
-        self._lmax = 2
+        self._bb_lmax = self._lmax = 2
 
     def must_provide(self, **requirements: Any) -> None:
         super().must_provide(**requirements)
         for product in ("Cl", "unlensed_Cl"):
             wanted = {name.lower(): lmax for name, lmax in requirements.get(product, {}).items()}
-            # BBLikelihood asks for pp only to raise a Boltzmann code's accuracy.
             if others := sorted(set(wanted) - {"bb", "pp"}):
                 with reported_by_cobaya(self.log):
                     raise InputError(
-                        f"a likelihood needs {', '.join(others)}, and FiducialCMB has only bb. "
-                        "Use camb or classy in its place."
+                        f"a likelihood needs {', '.join(others)}, and FiducialCMB has only bb and "
+                        "pp. Use camb or classy in its place."
                     )
-            self._lmax = max(self._lmax, int(wanted.get("bb", 0)))
+            self._bb_lmax = max(self._bb_lmax, int(wanted.get("bb", 0)))
+            self._lmax = max([self._lmax, *map(int, wanted.values())])
 
     def initialize_with_provider(self, provider: Any) -> None:
         super().initialize_with_provider(provider)
         with reported_by_cobaya(self.log):
+            spectra = cmb_spectra(self.cosmology, lmax=self._lmax)
+            lensing, tensor = spectra.lensed[BB], spectra.tensor[BB]
             if self.templates is not None:
-                lensing, tensor = _read_templates(self.templates, self._lmax)
-            else:
-                spectra = cmb_spectra(self.cosmology, lmax=self._lmax)
-                lensing, tensor = spectra.lensed[BB], spectra.tensor[BB]
-        self._lensing, self._tensor = lensing[: self._lmax + 1], tensor[: self._lmax + 1]
+                lensing, tensor = _read_templates(self.templates, self._bb_lmax)
+        self._lensing, self._tensor = to_lmax(lensing, self._lmax), to_lmax(tensor, self._lmax)
         self._ell = np.arange(self._lmax + 1)
+        kappa = spectra.kappa[: self._lmax + 1]
+        self._potential = safe_ratio(4 * kappa, (self._ell * (self._ell + 1.0)) ** 2)
 
     def calculate(self, state: Any, want_derived: bool = True, **params: float) -> None:
         state["r"] = params["r"]
 
     def get_Cl(self, ell_factor: bool = False, units: str = "FIRASmuK2") -> dict[str, np.ndarray]:
-        """Lensing plus tensor BB, as Cobaya's ``camb`` returns it."""
+        """Lensing plus tensor BB, and φφ, as Cobaya's ``camb`` returns them."""
         total = self._lensing + self.current_state["r"] * self._tensor
         return self._product(total, ell_factor, units)
 
@@ -76,18 +78,22 @@ class FiducialCMB(Component, Theory):
         return self._product(self.current_state["r"] * self._tensor, ell_factor, units)
 
     def _product(self, bb: np.ndarray, ell_factor: bool, units: str) -> dict[str, np.ndarray]:
+        potential = self._potential.copy()
         if ell_factor:
             bb *= dl_factor(self._lmax)
+            potential *= 2 * np.pi * dl_factor(self._lmax) ** 2
         if _UNITS[units] != 1:
             bb *= _UNITS[units]
-        return {"ell": self._ell, "bb": bb}
+        return {"ell": self._ell, "bb": bb, "pp": potential}
 
 
 def _read_templates(paths: Sequence[str], lmax: int) -> tuple[np.ndarray, np.ndarray]:
     """Lensing BB and tensor BB for r = 1, as C_ℓ."""
     spectra = []
     for path in paths:
-        table = read_multipole_table(path, columns="ℓ, TT, EE, BB, TE as D_ℓ", counts=range(4, 9))
+        table = read_multipole_table(
+            path, columns="ℓ, TT, EE, BB, TE as D_ℓ", counts=range(4, 9), temperatures=slice(1, 5)
+        )
         if table.shape[1] <= lmax:
             raise InputError(
                 f"{path}: it stops at ℓ = {table.shape[1] - 1}, but the bandpower windows "
@@ -100,4 +106,5 @@ def _read_templates(paths: Sequence[str], lmax: int) -> tuple[np.ndarray, np.nda
             f"{paths[0]} and {paths[1]}: the first must have lensing BB and the second more BB. "
             "Set templates to [lensed with r=0, lensed with r=1]."
         )
+    check_lensing_scale(lensing, paths[0], least=0.03)
     return lensing, tensor

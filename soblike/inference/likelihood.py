@@ -23,8 +23,15 @@ from soblike.inference.component import (
 from soblike.io.dataset import Dataset
 from soblike.io.files import EXAMPLE_FILE
 from soblike.io.sacc.reader import Selection, read_sacc
+from soblike.io.units import parse_temperature
 from soblike.model.blinding import blinded, secret_offset
 from soblike.model.cmb_signal import CMBBandpowers, cmb_response, template_counts
+from soblike.model.plausibility import (
+    FAINTEST_TEMPLATE,
+    check_bandpower_scale,
+    check_lensing_scale,
+    with_windows_for,
+)
 from soblike.model.statistics import STATISTICS, Whitener
 
 # Asking a Boltzmann code for the lensing potential this far makes its lensing BB accurate.
@@ -51,6 +58,8 @@ class BBLikelihood(Component, Likelihood):
     noise_file: str | None
     fiducial_file: str | None
     template_file: str | None
+    map_unit: str | None
+    bandpowers: str | None
 
     @classmethod
     def get_modified_defaults(cls, defaults: Any, input_options: Any = None) -> Any:
@@ -65,6 +74,7 @@ class BBLikelihood(Component, Likelihood):
             with blaming(self.cov_file or self.data_file):
                 self._whiten = _whitener(dataset)
             with blaming(self.data_file):
+                check_bandpower_scale(dataset, self.data_file)
                 self._statistic = STATISTICS[self.statistic](dataset, self._whiten)
                 self._gain_fields = self._fields_with_gains()
         response = cmb_response(
@@ -170,6 +180,9 @@ class BBLikelihood(Component, Likelihood):
             require(is_number(value := getattr(self, option)), option, value, "a number")
         amplitude = self.template_amplitude
         require(isinstance(amplitude, bool), "template_amplitude", amplitude, "true or false")
+        unit = self.map_unit is None or parse_temperature(str(self.map_unit)) is not None
+        require(unit, "map_unit", self.map_unit, "K_CMB, mK_CMB, uK_CMB or null")
+        require(self.bandpowers in (None, "Cl", "Dl"), "bandpowers", self.bandpowers, "Cl or Dl")
         for option in (*_COMPANION_FILES, "blinding_file"):
             value = getattr(self, option)
             require(value is None or is_path(value), option, value, "a file, or null")
@@ -180,7 +193,13 @@ class BBLikelihood(Component, Likelihood):
             EXAMPLE_FILE if self.data_file == "example" else self.data_file,
             Selection(bands, self.delensing, self.lmin, self.lmax),
             **{option: getattr(self, option) for option in _COMPANION_FILES},
+            map_unit=self.map_unit,
         )
+        if self.bandpowers is not None:
+            dataset = with_windows_for(dataset, self.bandpowers)
+        if self.template_file is not None and dataset.template_model is not None:
+            cross = dataset.template_model.cross
+            check_lensing_scale(cross, self.template_file, least=FAINTEST_TEMPLATE)
         if dataset.template and dataset.template_model is None:
             raise InputError(
                 f"{self.data_file}: it has a lensing template, '{dataset.template}', but no "

@@ -26,6 +26,9 @@ class Band:
         """A checked band from samples in any order."""
         nu, response = (np.array(v, dtype=float, ndmin=1) for v in (frequencies, transmission))
         order = np.argsort(nu)
+        if nu.size and nu.max() > 100 * FREQUENCY_RANGE_GHZ[0]:
+            # A spectrometer's table starts at zero, where the weight ν² vanishes and SEDs diverge.
+            order = order[~((nu[order] >= 0) & (nu[order] < FREQUENCY_RANGE_GHZ[0]))]
         band = cls(name, nu[order], response[order])
         if problem := band._problem():
             raise InputError(f"the bandpass of {name} {problem}")

@@ -1,7 +1,7 @@
 """The Gaussian and Hamimeche-Lewis statistics, as residuals whose squares sum to χ²."""
 
 import numpy as np
-from scipy.linalg import LinAlgError, cholesky_banded
+from scipy.linalg import LinAlgError, cho_solve_banded, cholesky_banded
 from scipy.linalg.blas import dtbsv
 
 from soblike.arrays import pair_indices, pair_lookup
@@ -10,8 +10,10 @@ from soblike.io.dataset import Dataset
 
 # Text formats round a covariance, so its two halves may differ in the last digits.
 _ASYMMETRY_TOLERANCE = 1e-4
-# A point whose variance given the others is below this share of its own is a rounding error.
-_SINGULAR_BELOW = 1e-14
+# What arithmetic in double precision leaves of a zero eigenvalue, relative to the matrix's norm.
+_ARITHMETIC_ERROR = 32 * np.finfo(float).eps
+_INVERSE_ITERATIONS = 8
+_CURES = "Estimate it from more simulations, keep fewer off-diagonal terms, or use fewer bands."
 
 
 class Whitener:
@@ -25,17 +27,39 @@ class Whitener:
         try:
             self._factor = np.asfortranarray(cholesky_banded(diagonals, lower=True))
         except LinAlgError:
-            self._factor = np.zeros((1, n))
-        if self._factor[0].min() ** 2 < _SINGULAR_BELOW:
+            raise InputError(f"the covariance is not positive definite. {_CURES}") from None
+        # Cholesky's pivots do not show it: a singular matrix can pass with all of them large.
+        stored_error = 2 * _storage_error(covariance) * np.linalg.norm(correlation, axis=1).max()
+        rounding = _ARITHMETIC_ERROR * np.abs(correlation).sum(axis=1).max() + stored_error
+        if not self._smallest_eigenvalue() > rounding:
             raise InputError(
-                "the covariance is not positive definite. Estimate it from more simulations, "
-                "keep fewer off-diagonal terms, or use fewer bands."
+                f"the covariance is singular to rounding, so not positive definite. {_CURES}"
             )
 
     def __call__(self, residual: np.ndarray) -> np.ndarray:
         """Uncorrelated residuals of unit variance, shape (n,), from any shape of size n."""
         scaled = residual.ravel() / self._sigma
         return dtbsv(self._width, self._factor, scaled, lower=1, overwrite_x=1)
+
+    def _smallest_eigenvalue(self) -> float:
+        """Of the correlation matrix, from above."""
+        vector = np.random.default_rng(0).standard_normal(len(self._sigma))
+        for _ in range(_INVERSE_ITERATIONS):
+            unit = vector / np.linalg.norm(vector)
+            vector = cho_solve_banded((self._factor, True), unit, check_finite=False)
+        return float(1 / np.linalg.norm(vector))
+
+
+def _storage_error(covariance: np.ndarray) -> float:
+    """The relative rounding of a matrix that was kept in single precision, or as text."""
+    variances = covariance.diagonal()
+    mantissas = np.frexp(variances)[0]
+    errors = [2.0**-24] if (mantissas == mantissas.astype(np.float32)).all() else [0.0]
+    leading = variances / 10 ** np.floor(np.log10(variances))
+    for decimals in range(5, 12):
+        if np.allclose(leading, leading.round(decimals), rtol=1e-14, atol=0):
+            errors.append(0.2 * 10.0**-decimals)
+    return max(errors)
 
 
 def _correlation(covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -9,7 +9,8 @@ from getdist import MCSamples
 from matplotlib.figure import Figure
 
 from soblike.inference.fits.fit import ModelSpectra
-from soblike.report.style import COLOURS, LABELS, literal, new_figure
+from soblike.inference.fits.standard import CASE_LABELS
+from soblike.report.style import COLOURS, literal, new_figure
 
 
 def all_spectra(spectra: ModelSpectra, fields: list[str]) -> Figure:
@@ -46,7 +47,7 @@ def r_posteriors(chains: Mapping[str, MCSamples]) -> Figure:
     axes = figure.subplots()
     for case, chain in chains.items():
         density = chain.get1DDensity("r")
-        label = f"{LABELS[case]}: σ(r) = {chain.std('r'):.2g}"
+        label = f"{CASE_LABELS[case]}: σ(r) = {chain.std('r'):.2g}"
         axes.plot(density.x, density.P, color=COLOURS[case], label=label)
     axes.set(xlabel="r", ylabel="posterior, relative to its peak", ylim=(0, 1.25))
     axes.legend(frameon=False, loc="upper left")
@@ -65,7 +66,7 @@ def triangle(chains: Mapping[str, MCSamples]) -> Figure:
         list(chains.values()),
         names,
         filled=True,
-        legend_labels=[LABELS[case] for case in chains],
+        legend_labels=[CASE_LABELS[case] for case in chains],
         contour_colors=[COLOURS[case] for case in chains],
     )
     return plotter.fig

@@ -7,16 +7,15 @@ from typing import Any
 import yaml
 
 from soblike.errors import InputError
+from soblike.inference.fits.standard import CASE_LABELS
 from soblike.io.files import atomic_path, write_json
 from soblike.report import fit_figures, sky_figures
 from soblike.report.html import image, page, paragraph, png, preformatted, table
-from soblike.report.style import LABELS, of_kind
+from soblike.report.style import of_kind
 from soblike.runtime.output_folder import REPORT, SUMMARY, TRIANGLE, exclusive
 from soblike.runtime.team import Team
 from soblike.stages.diagnostics import PICTURE_MULTIPOLES
 from soblike.workflows.analyse import Results, analyse
-
-_POOR_FIT = 1e-3
 
 
 def report(folder: Path, *, threads: int | None = None) -> dict[str, Any]:
@@ -58,7 +57,7 @@ def _result(results: Results) -> list[str]:
     provenance, cases = results.dataset.provenance, {c: results.summary[c] for c in results.chains}
     rows = [
         (
-            LABELS[case],
+            CASE_LABELS[case],
             f"{found['r']:+.5f}",
             f"{found['sigma_r']:.5f}",
             f"{found['chi2']:.1f}",
@@ -68,7 +67,8 @@ def _result(results: Results) -> list[str]:
         for case, found in cases.items()
     ]
     header = ("", "r", "σ(r)", "best χ²", "degrees of freedom", "probability to exceed")
-    parts = [table(header, rows)]
+    parts = [paragraph(text, warning=True) for text in results.summary["warnings"]]
+    parts.append(table(header, rows))
     parts += [paragraph(text, warning=True) for text in results.summary["assumptions"]]
     if results.summary["blinded"]:
         parts.append(paragraph("r is blinded: it includes a secret offset.", warning=True))
@@ -79,14 +79,6 @@ def _result(results: Results) -> list[str]:
     if sky := provenance.get("simulated_foregrounds"):
         truth = provenance["settings"]["sky"]["r"]
         parts.append(paragraph(f"The maps are simulated, with r = {truth:g}. Foregrounds: {sky}."))
-    if min(found["probability"] for found in cases.values()) < _POOR_FIT:
-        parts.append(
-            paragraph(
-                "The model fits the spectra badly, so r may be biased. Check the beams, "
-                "bandpasses and masks, or fit with moments or curvature.",
-                warning=True,
-            )
-        )
     if not all(found["converged"] for found in cases.values()):
         parts.append(paragraph("A chain did not converge, so its errors are rough.", warning=True))
     caption = "The posterior of r, with uniform SEDs and wide flat priors on the foregrounds."

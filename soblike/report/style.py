@@ -5,7 +5,6 @@ from collections.abc import Mapping
 import numpy as np
 from matplotlib.figure import Figure
 
-LABELS = {"no_delensing": "Without delensing", "delensing": "With delensing"}
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 COLOURS = {"no_delensing": "#D55E00", "delensing": "#0072B2"}
 CYCLE = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00")

@@ -8,9 +8,10 @@ from matplotlib.figure import Figure
 from scipy import stats
 
 from soblike.builders.sky import galaxy_label
+from soblike.inference.fits.standard import CASE_LABELS
 from soblike.io.files import atomic_path, write_json
 from soblike.report.html import png
-from soblike.report.style import COLOURS, LABELS, literal, new_figure
+from soblike.report.style import COLOURS, literal, new_figure
 from soblike.workflows.validate import Outcome
 
 # Heading, key, factor and format.
@@ -98,7 +99,7 @@ def _bias_figure(outcomes: list[Outcome], rows: list[dict[str, Any]]) -> Figure:
     for outcome, row in zip(outcomes, rows, strict=True):
         y, key = names.index(row["case"]) + 0.3 * outcome.delensing - 0.15, _case_key(outcome)
         sigma = row["chain_sigma_r"] or row["sigma_r"]
-        handles[LABELS[key]] = axes.errorbar(
+        handles[CASE_LABELS[key]] = axes.errorbar(
             1e3 * row["bias"], y, xerr=1e3 * sigma, fmt="o", color=COLOURS[key]
         )
     axes.axvline(0, color="grey", lw=0.8)

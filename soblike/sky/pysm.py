@@ -2,7 +2,8 @@
 
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -23,6 +24,8 @@ from soblike.sphere.alm import (
 from soblike.sphere.grid import Grid
 
 MODEL_NAME = re.compile(r"dmsm|d\d+s\d+")
+# The presets that draw from NumPy's global generator.
+RANDOM_MODEL = re.compile(r"(d6|d11|s6)(?!\d)")
 DMSM_SYNC_FACTOR = 1.6
 _DMSM_SMOOTHING_ARCMIN = 120.0
 # The index maps' spectra are extrapolated from these multipoles, well above the smoothing.
@@ -45,28 +48,60 @@ def local_templates() -> list[tuple[str, int, int]] | None:
 
 def pysm_sky(model: str, bands: Sequence[Band], *, nside: int, lmax: int, seed: int) -> np.ndarray:
     """E and B of each band in μK_CMB, equatorial, shape (n_bands, 2, n_alm)."""
+    realisation, grid, skies = Realisation(seed, 0), Grid.healpix(nside, "galactic"), []
+    with _global_generator_seeded(realisation):
+        sky = _load(model, nside, realisation)
+        if model == "dmsm":
+            _make_dmsm(sky, grid, realisation)
+        for band in bands:
+            maps = _emission(sky, band).astype(np.float32)
+            skies.append(grid.refined_analysis(maps, min(lmax, grid.band_limit), 2))
+    return resized(change_frame(np.array(skies), "galactic", "equatorial"), lmax)
+
+
+def _load(model: str, nside: int, realisation: Realisation) -> Any:
     try:
         import pysm3
     except ImportError:
         raise InputError(f"the {model} sky needs PySM. Install it: pip install pysm3") from None
     presets = ["d1", "s1"] if model == "dmsm" else re.findall(r"[ds]\d+", model)
     try:
-        sky = pysm3.Sky(nside=nside, preset_strings=presets)
+        components = {name: dict(pysm3.sky.PRESET_MODELS[name]) for name in presets}
+        for name, settings in components.items():
+            # Without seeds, these reseed the global generator from the system's entropy.
+            if settings.get("class", "").endswith("Realization"):
+                settings["seeds"] = (
+                    realisation.stream("pysm", name).integers(2**32, size=3).tolist()
+                )
+        return pysm3.Sky(nside=nside, component_config=components)
     except (OSError, KeyError) as error:
         raise InputError(
             f"PySM could not load {model} ({error}). Check the name and the network, or set "
             "PYSM_LOCAL_DATA to a folder with its templates."
         ) from None
-    grid = Grid.healpix(nside, "galactic")
-    if model == "dmsm":
-        _make_dmsm(sky, grid, Realisation(seed, 0))
-    skies = []
-    for band in bands:
-        # PySM averages Rayleigh-Jeans temperature over the band with the weight b·ν².
-        emission = sky.get_emission(band.frequencies * pysm3.units.GHz, band.transmission)
-        maps = emission.to_value(pysm3.units.uK_RJ)[1:] * cmb_per_rj(band)
-        skies.append(grid.refined_analysis(maps.astype(np.float32), min(lmax, grid.band_limit), 2))
-    return resized(change_frame(np.array(skies), "galactic", "equatorial"), lmax)
+
+
+def _emission(sky: Any, band: Band) -> np.ndarray:
+    """Q and U in μK_CMB, summed over the band as the model sums."""
+    from pysm3 import units
+
+    # PySM averages Rayleigh-Jeans temperature with the weight b·ν², by the trapezoid rule. That
+    # gives the two ends half the width that the model gives them.
+    weights = band.transmission.copy()
+    weights[[0, -1]] *= 2
+    emission = sky.get_emission(band.frequencies * units.GHz, weights)
+    return emission.to_value(units.uK_RJ)[1:] * cmb_per_rj(band)
+
+
+@contextmanager
+def _global_generator_seeded(realisation: Realisation) -> Iterator[None]:
+    """PySM knows no other generator. The caller's state comes back afterwards."""
+    state = np.random.get_state()  # noqa: NPY002
+    np.random.seed(realisation.stream("pysm").integers(2**32))  # noqa: NPY002
+    try:
+        yield
+    finally:
+        np.random.set_state(state)  # noqa: NPY002
 
 
 def _make_dmsm(sky: Any, grid: Grid, realisation: Realisation) -> None:

@@ -8,14 +8,19 @@ from typing import Any
 
 import numpy as np
 from getdist import MCSamples
-from scipy import stats
 
 from soblike.errors import InputError
 from soblike.inference.fits.chains import sample
-from soblike.inference.fits.fit import ModelSpectra, best_fit, model_spectra
+from soblike.inference.fits.fit import BestFit, ModelSpectra, best_fit, model_spectra
 from soblike.inference.fits.isolation import cobaya_in_private, quiet_posterior
 from soblike.inference.fits.posterior import Posterior
-from soblike.inference.fits.standard import CASES, assumptions, cobaya_info, possible_cases
+from soblike.inference.fits.standard import (
+    CASE_LABELS,
+    CASES,
+    assumptions,
+    cobaya_info,
+    possible_cases,
+)
 from soblike.io.dataset import Dataset
 from soblike.io.files import read_text
 from soblike.io.sacc.reader import read_sacc
@@ -50,32 +55,33 @@ def analyse(folder: Path) -> Results:
     with np.load(folder / DIAGNOSTICS) as file:
         diagnostics = dict(file)
     chains: dict[str, MCSamples] = {}
-    summary: dict[str, Any] = {"format_version": 1, **dict.fromkeys(CASES)}
+    summary: dict[str, Any] = {"format_version": 1, "warnings": [], **dict.fromkeys(CASES)}
     with cobaya_in_private():
         for case, delensing in possible_cases(dataset).items():
             log.info("Sampling: %s.", case.replace("_", " "))
             posterior = quiet_posterior(cobaya_info(path, dataset, delensing=delensing))
-            chains[case], summary[case] = _sample(posterior, folder / REPORT_CHAINS / case)
-        spectra = model_spectra(posterior.model, summary[case]["best_fit"])
+            fit = best_fit(posterior.model)
+            if fit.warning:
+                summary["warnings"].append(f"{CASE_LABELS[case]}: {fit.warning}")
+            spectra = model_spectra(posterior.model, fit.params)
+            chains[case], summary[case] = _sample(posterior, fit, folder / REPORT_CHAINS / case)
     summary |= residual_summary(diagnostics) | {"blinded": dataset.provenance.get("blinded", False)}
     summary["assumptions"] = assumptions(dataset) + leakage_warnings(diagnostics)
     nulls = json.loads(read_text(folder / NULL_TESTS)) if (folder / NULL_TESTS).exists() else None
     return Results(dataset, diagnostics, chains, spectra, summary, nulls)
 
 
-def _sample(posterior: Posterior, output: Path) -> tuple[MCSamples, dict[str, Any]]:
+def _sample(posterior: Posterior, fit: BestFit, output: Path) -> tuple[MCSamples, dict[str, Any]]:
     """A chain from the best fit, and what the summary says of both."""
-    fit = best_fit(posterior.model)
     chain, converged = sample(posterior, posterior.point(fit.params), seed=0, output=output)
     if not converged:
         log.warning("The chain did not converge, so its errors are rough.")
-    freedom = max(fit.n_data - len(fit.params), 1)
     return chain, {
         "r": float(chain.mean("r")),
         "sigma_r": float(chain.std("r")),
         "converged": bool(converged),
         "best_fit": fit.params,
         "chi2": fit.chi2,
-        "degrees_of_freedom": freedom,
-        "probability": float(stats.chi2.sf(fit.chi2, freedom)),
+        "degrees_of_freedom": fit.degrees_of_freedom,
+        "probability": fit.probability,
     }

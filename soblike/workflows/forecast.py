@@ -54,7 +54,7 @@ def _write_forecast(config: Config, survey: Survey, folder: Path) -> dict[str, A
     write_cobaya_input(dataset, folder)
     write_diagnostics(folder, diagnostics)
 
-    summary: dict[str, Any] = {"format_version": 1, **dict.fromkeys(CASES)}
+    summary: dict[str, Any] = {"format_version": 1, "warnings": [], **dict.fromkeys(CASES)}
     with cobaya_in_private():
         for case, delensing in possible_cases(dataset).items():
             posterior = quiet_posterior(cobaya_info(folder / DATASET, dataset, delensing=delensing))

@@ -15,7 +15,18 @@ from soblike.io.sacc.writer import write_dataset
 from soblike.model.cmb import BB, PLANCK_2018, planck_2018
 from soblike.model.foregrounds import FIDUCIAL_FOREGROUNDS
 
-from support import ROOT, chi2, make_info, make_model, run, small_dataset, write_config
+from support import (
+    ENVIRONMENT,
+    ROOT,
+    chi2,
+    command,
+    make_info,
+    make_model,
+    run,
+    small_dataset,
+    small_run,
+    write_config,
+)
 
 TRUTH = {"r": 0.0, **FIDUCIAL_FOREGROUNDS}
 FREE_LENSING = {"A_L": {"prior": {"min": 0, "max": 2}, "proposal": 0.02}}
@@ -156,3 +167,27 @@ def test_import_loads_no_map_or_plotting_library():
     code = "import soblike, sys; soblike.BBLikelihood; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
     assert not {"healpy", "matplotlib", "pixell", "camb"} & set(loaded)
+
+
+def test_fiducial_cmb_provides_the_lensing_potential():
+    """Planck 2018's best fit has [L(L+1)]²·C_L/2π = 1.3e-7 at L = 40."""
+    model = make_model()
+    model.add_requirements({"Cl": {"pp": 3000}})
+    model.loglike(dict.fromkeys(model.parameterization.sampled_params(), 0.01))
+    plain, scaled = (model.provider.get_Cl(ell_factor=on, units="K2") for on in (False, True))
+    assert len(plain["pp"]) == len(plain["bb"]) == len(plain["ell"]) == 3001
+    assert scaled["pp"][40] == pytest.approx(1.3e-7, rel=0.1)
+    assert scaled["pp"][40] == pytest.approx(plain["pp"][40] * (40 * 41) ** 2 / (2 * np.pi))
+
+
+@pytest.mark.slow
+def test_python_functions_run_with_mpi4py_but_no_mpi_library(tmp_path):
+    environment = ENVIRONMENT | {"MPI4PY_LIBMPI": str(tmp_path / "libmpi.so")}
+    script = (
+        f"import soblike; soblike.best_fit({make_info()}); soblike.forecast({small_run()}, 'out')"
+    )
+    for code, status in (("from mpi4py import MPI", 1), (script, 0)):
+        done = subprocess.run([sys.executable, "-c", code], env=environment, cwd=tmp_path)
+        assert done.returncode == status
+    job = write_config(tmp_path, **make_info(), sampler={"evaluate": None})
+    subprocess.run(command("cobaya-run", "--no-mpi", job), env=environment, check=True)

@@ -31,6 +31,9 @@ def test_included_noise_and_covariance_scale(tmp_path):
         ({"nbins": "3"}, "should hold bins 1 to 3"),
         ({"nbins": "two"}, "Give an integer"),
         ({"binned": "F"}, "unbinned"),
+        ({"aberration_coeff": "-0.0004826"}, "sets aberration_coeff"),
+        ({"calibration_param": "cal.paramnames"}, "sets calibration_param"),
+        ({"like_approx": "lognormal"}, "neither gaussian nor HL"),
         ({"map_fields": "E E E"}, "no B"),
         ({"covmat_cl": "x95_Bxx95_B"}, "call for 2 × 2"),
         ({"cl_hat_order": "a b c d"}, "must list x95_Bxx95_B once"),
@@ -45,3 +48,11 @@ def test_included_noise_and_covariance_scale(tmp_path):
 def test_faults_are_named(settings, message, tmp_path):
     with pytest.raises(InputError, match=f"toy.dataset: .*{message}"):
         read_cmblikes(write_cmblikes(tmp_path, **settings))
+
+
+def test_keys_that_are_not_followed_are_warned_of(tmp_path, warned):
+    read_cmblikes(write_cmblikes(tmp_path, aberration_coeff="0.0", fpivot_dust="353"))
+    assert not warned()
+    read_cmblikes(write_cmblikes(tmp_path, use_max="1", novelty="T"))
+    assert "whatever use_max = 1 says" in warned()
+    assert "novelty is not a key" in warned()

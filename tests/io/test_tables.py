@@ -91,3 +91,72 @@ def test_any_table_round_trips(rows, separator, tmp_path_factory):
     path = tmp_path_factory.getbasetemp() / "table.txt"
     path.write_text(text(rows, separator))
     np.testing.assert_array_equal(read_table(path), rows)
+
+
+GHZ = np.linspace(125, 165, 5)
+WAVENUMBER, MILLIMETRES, FLAT = GHZ / 29.9792458, 299.792458 / GHZ, np.ones(5)
+
+
+@pytest.mark.parametrize(
+    ("header", "columns"),
+    [
+        ("k[1/cm] transmission", [WAVENUMBER, FLAT]),
+        ("# frequency [THz] transmission", [GHZ / 1e3, FLAT]),
+        ("# 150 GHz band\nnu_Hz b", [GHZ * 1e9, FLAT]),
+        ("# response  wavelength (mm)", [FLAT, MILLIMETRES]),
+        ("lambda T\nmicron -", [MILLIMETRES * 1e3, FLAT]),
+        ("# Column 1 = wavenumber in cm^-1\n# Column 2 = response", [WAVENUMBER, FLAT]),
+        ("# The frequencies are in MHz.", [GHZ * 1e3, FLAT]),
+        ("# Converted from the FTS's table in cm^-1", [GHZ, FLAT]),
+        ("\\n = 5\n|freq|gain|\n|double|double|\n|THz|dB|", [GHZ / 1e3, FLAT - 4]),
+        ("GHz transmission error", [GHZ, FLAT, GHZ / 1e4]),
+        ("freq uncertainty response", [GHZ, GHZ / 1e4, FLAT]),
+        (",freq,response", [np.arange(5), GHZ, FLAT]),
+        ("", [GHZ, FLAT, GHZ / 1e4]),
+    ],
+)
+def test_bandpass_follows_its_header(header, columns, tmp_path):
+    (tmp_path / "b.txt").write_text(f"{header}\n{text(np.transpose(columns))}")
+    band = read_bandpass(tmp_path / "b.txt", "b")
+    np.testing.assert_allclose([band.frequencies, band.transmission], [GHZ, FLAT])
+
+
+@pytest.mark.parametrize(
+    ("header", "columns", "message"),
+    [
+        ("wavelength response", [MILLIMETRES, FLAT], "unit of the first column in doubt"),
+        ("energy[meV] response", [GHZ / 242, FLAT], "not one of frequency"),
+        ("freq f090 f150", [GHZ, FLAT, FLAT / 100], r"3 columns \(freq, f090, f150\)"),
+        ("", [WAVENUMBER, GHZ, FLAT], "3 columns"),
+    ],
+)
+def test_doubtful_bandpass_is_refused(header, columns, message, tmp_path):
+    (tmp_path / "b.txt").write_text(f"{header}\n{text(np.transpose(columns))}")
+    with pytest.raises(InputError, match=message):
+        read_bandpass(tmp_path / "b.txt", "b")
+
+
+def test_bandpass_may_start_at_zero(tmp_path):
+    np.savetxt(tmp_path / "b.txt", np.c_[np.arange(400), abs(np.arange(400) - 145) < 20])
+    assert read_bandpass(tmp_path / "b.txt", "b").mean_frequency == pytest.approx(145)
+
+
+def test_unlabelled_wavenumbers_are_warned_of(tmp_path, warned):
+    np.savetxt(tmp_path / "b.txt", np.c_[WAVENUMBER, FLAT])
+    read_bandpass(tmp_path / "b.txt", "b")
+    assert "taken to be at 4.84 GHz" in warned()
+
+
+@pytest.mark.parametrize(
+    ("header", "value"),
+    [("l Dl[K^2]", 1e-12), ("# D_l in mK^2", 1e-6), ("ell, l(l+1)C_l/2pi (uK^2)", 1), ("L BB", 1)],
+)
+def test_spectrum_table_is_brought_to_microkelvin(header, value, tmp_path):
+    (tmp_path / "t.txt").write_text(f"{header}\n2 {value * 3 / np.pi}\n")
+    assert read_template_model(tmp_path / "t.txt").cross[2] == pytest.approx(1)
+
+
+def test_spectrum_table_in_another_kind_of_unit_is_refused(tmp_path):
+    (tmp_path / "t.txt").write_text("l Dl[Jy^2/sr]\n2 1\n")
+    with pytest.raises(InputError, match="Jy"):
+        read_template_model(tmp_path / "t.txt")

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+from soblike import InputError
 from soblike.model.statistics import HamimecheLewisStatistic, Whitener
 
 from support import small_dataset
@@ -32,3 +33,26 @@ def test_hamimeche_lewis_is_the_exact_likelihood_on_the_full_sky():
     wishart = modes * np.sum(np.trace(ratio, axis1=1, axis2=2) - np.linalg.slogdet(ratio)[1] - 3)
     assert np.sum(statistic(model) ** 2) == pytest.approx(wishart, rel=1e-10)
     assert statistic(-model) is None
+
+
+STORED_AS = {
+    "double": lambda matrix: matrix,
+    "single": lambda matrix: matrix.astype(np.float32).astype(float),
+    "text": np.vectorize(lambda value: float(f"{value:.6e}")),
+}
+
+
+@pytest.mark.parametrize("form", STORED_AS)
+@pytest.mark.parametrize("size", [8, 60])
+def test_covariance_of_deficient_rank_is_always_refused(size, form):
+    for seed in range(30):
+        draws = np.random.default_rng(seed).standard_normal((size, 2 * size)) * 1e-7
+        with pytest.raises(InputError, match="not positive definite"):
+            Whitener(STORED_AS[form](np.cov(draws[:, :size])))
+        assert np.isfinite(Whitener(STORED_AS[form](np.cov(draws)))(draws[:, 0])).all()
+
+
+def test_strong_correlations_are_no_fault():
+    correlation = 1 - 1e-10
+    whiten = Whitener(np.pi * np.array([[1, correlation], [correlation, 1]]))
+    assert np.sum(whiten(np.ones(2)) ** 2) == pytest.approx(1 / np.pi)

@@ -1,9 +1,11 @@
+from itertools import product
 from unittest.mock import Mock
 
 import healpy as hp
 import numpy as np
 import pysm3
 import pytest
+from astropy.io import fits
 
 from soblike.builders.sky import galaxy_label, make_galaxy
 from soblike.config.sky import Foregrounds
@@ -11,7 +13,7 @@ from soblike.io.dataset import Band
 from soblike.io.maps.writer import write_healpix
 from soblike.model.foregrounds import ForegroundModel
 from soblike.model.seds import cmb_sed, dust_sed, sync_sed
-from soblike.sky.pysm import _make_dmsm
+from soblike.sky.pysm import _make_dmsm, pysm_sky
 from soblike.sky.random import Realisation
 from soblike.sphere.alm import spectrum_matrix
 from soblike.sphere.grid import Grid, SkyMap
@@ -141,3 +143,61 @@ def test_dmsm_strengthens_only_the_synchrotron_index(stand_in_templates):
         assert np.vdot(before, after).real / np.vdot(before, before).real == pytest.approx(
             factor, abs=0.03
         )
+
+
+@pytest.mark.slow
+@needs_shared
+def test_pysm_sky_has_the_models_response_to_a_coarse_top_hat(stand_in_templates):
+    band = Band.from_samples("top hat", np.linspace(125, 165, 5), np.ones(5))
+    found, *samples = galaxy(
+        [band, *(Band.delta("", nu) for nu in band.frequencies)], model="d0s0", pysm_nside=64
+    )
+    expected = np.average(samples, axis=0, weights=band.measure * cmb_sed(band.frequencies))
+    assert np.std(found - expected) < 1e-4 * np.std(expected)
+
+
+@pytest.fixture
+def random_templates(tmp_path, monkeypatch):
+    """Small stand-ins for every file of d11 and s6, with the right layouts and units."""
+    for preset in ("d11", "s6"):
+        for role, name in pysm3.sky.PRESET_MODELS[preset].items():
+            if ".fits" not in str(name):
+                continue
+            (path := tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+            unit = "" if "index" in role or "modulation" in role else "uK_RJ"
+            unit = "K" if "mbb_temperature" in role else unit
+            sets = 3 if role in ("largescale_alm", "small_scale_cl") else 1
+            if "galplane" in role:
+                hp.write_map(path, np.ones((4, 12 * 32**2)), column_units="uK_RJ", dtype=float)
+                continue
+            if "_cl" in role:
+                hp.write_cl(
+                    path,
+                    np.full((4, 200), 1e-5) * [[1], [1], [1], [0]]
+                    if sets == 3
+                    else np.full(200, 1e-6),
+                )
+                unit = unit and f"{unit}2"
+            else:
+                hp.write_alm(
+                    path, [np.array([20 if unit == "K" else 1, 0, 0, 0, 0, 0], complex)] * sets
+                )
+            with fits.open(path, mode="update") as hdus:
+                for hdu, column in product(hdus[1:], range(1, 4)):
+                    if column <= len(hdu.columns):
+                        hdu.header[f"TUNIT{column}"] = unit
+    monkeypatch.setenv("PYSM_LOCAL_DATA", str(tmp_path))
+    monkeypatch.setattr("astropy.utils.data.get_pkg_data_filename", pytest.fail)
+
+
+@pytest.mark.slow
+def test_pysms_random_skies_follow_the_seed(random_templates):
+    def sky(seed):
+        bands = [Band.delta("sync", 23), Band.delta("dust", 353)]
+        return pysm_sky("d11s6", bands, nside=32, lmax=40, seed=seed)
+
+    state = np.random.get_state()[1].copy()  # noqa: NPY002
+    first = sky(0)
+    np.testing.assert_array_equal(np.random.get_state()[1], state)  # noqa: NPY002
+    np.testing.assert_array_equal(sky(0), first)
+    assert ((sky(1) - first).std(axis=(1, 2)) > 0.1 * first.std(axis=(1, 2))).all()

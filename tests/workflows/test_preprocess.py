@@ -156,11 +156,11 @@ def test_fingerprints_see_band_order_and_pysm_templates(tmp_path, monkeypatch):
         for b in (bands, dict(reversed(bands.items())))
     }
     sky = Sky(foregrounds={"model": "d1s1"})
-    keys.add(fingerprint(sky_inputs(sky)))
+    keys.add(fingerprint(sky_inputs(sky, Config().sat)))
     monkeypatch.setenv("PYSM_LOCAL_DATA", str(tmp_path))
     for content in ("a", "ab"):
         (tmp_path / "dust.fits").write_text(content)
-        keys.add(fingerprint(sky_inputs(sky)))
+        keys.add(fingerprint(sky_inputs(sky, Config().sat)))
     assert len(keys) == 5
 
 

@@ -55,6 +55,13 @@ def test_forecast_returns_its_summary(tmp_path):
     )
 
 
+def test_a_forecast_is_not_said_to_fit_too_well(tmp_path):
+    soblike.forecast(ANALYTIC, tmp_path)
+    fit = soblike.best_fit(tmp_path / "cobaya.yaml")
+    assert fit.probability > 0.999
+    assert fit.warning is None
+
+
 def test_example_can_be_read():
     example = soblike.read_dataset("example")
     assert example.bandpowers.shape == (len(example.ells), len(example.pairs)) == (27, 28)

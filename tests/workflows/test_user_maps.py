@@ -1,6 +1,8 @@
 """However a user saved their maps, the spectra are those of clean ones."""
 
 import gzip
+import json
+from dataclasses import replace
 
 import healpy as hp
 import numpy as np
@@ -10,6 +12,9 @@ from pixell import curvedsky, enmap
 
 import soblike
 from soblike import read_dataset
+from soblike.arrays import dl_factor
+from soblike.cli import main
+from soblike.io.sacc.writer import write_dataset
 from soblike.model.cmb import BB, EE, planck_2018
 from soblike.model.seds import cmb_sed
 from soblike.sphere.alm import gaussian_alm
@@ -158,6 +163,8 @@ def truncated(path, alm):
         (healpix(nside=32), "nside 32 carries multipoles up to 64"),
         (healpix(lambda m: m[0]), "Give a file with I, Q, U or Q, U"),
         (healpix(column_units="MJy/sr"), "is not K, mK or uK"),
+        (healpix(lambda m: m / 1e6), "probably in K, but read as μK. Set assume.unit"),
+        (healpix(column_units="K"), "in a smaller unit"),
         (healpix(coord="E"), "Convert the map to equatorial or galactic"),
         (truncated, "truncated"),
         (lambda path, _: path.write_text("text"), "not a FITS file"),
@@ -235,3 +242,39 @@ def test_real_sky_returns_its_spectral_indices(tmp_path):
     fit = soblike.best_fit(make_info({"data_file": str(dataset)}, params=free | {"r": 0, "A_L": 0}))
     assert fit.params["beta_dust"] == pytest.approx(1.55, abs=0.03)
     assert fit.params["beta_sync"] == pytest.approx(-3.01, abs=0.045)
+
+
+def test_unlabelled_millikelvin_is_warned_of(tmp_path, capsys):
+    bandpowers(tmp_path, healpix(lambda m: m / 100))
+    assert "probably in mK" in capsys.readouterr().err
+
+
+@pytest.mark.slow
+def test_bad_fit_heads_the_summary_and_the_report(tmp_path, capsys):
+    output = preprocess(tmp_path, small_run(covariance={"method": "analytic"}))
+    dataset = read_dataset(output / "dataset.fits")
+    write_dataset(replace(dataset, covariance=dataset.covariance / 9), output / "dataset.fits")
+    assert main(["report", str(output)]) == 0
+    assert capsys.readouterr().out.startswith("WARNING. Without delensing: The model fits the")
+    assert len(json.loads((output / "summary.json").read_text())["warnings"]) == 2
+    page = (output / "report.html").read_text()
+    assert page.index("fits the spectra badly") < page.index("<table>")
+
+
+@needs_shared
+def test_wmap_has_healpys_bb(tmp_path):
+    """The V and W maps as two splits, under unit weights; their headers are silent."""
+    paths = sorted((DATA / "wmap").glob("*.fits"))
+    hp.write_map(tmp_path / "ones.fits", np.ones(12 * 32**2), coord="G")
+    sat = {
+        "bands": {"VW": {"frequency": 75, "fwhm_arcmin": 0, "splits": paths}},
+        "weights": tmp_path / "ones.fits",
+        "assume": {"unit": "mK_CMB", "frame": "galactic"},
+    }
+    found = soblike.preprocess(
+        {"sat": sat, "spectra": {"lmin": 10, "lmax": 59}}, tmp_path, "spectra"
+    )
+    v_band, w_band = (1e3 * hp.read_map(path, (0, 1, 2)) for path in paths)
+    bb = hp.anafast(v_band, w_band, lmax=88)[2]
+    expected = (bb * dl_factor(88))[10:60].reshape(5, 10).mean(axis=1)
+    np.testing.assert_allclose(found.bandpowers[:, 0], expected, rtol=0.01)

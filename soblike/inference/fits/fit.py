@@ -2,15 +2,19 @@
 
 import logging
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from scipy import stats
 
 from soblike.errors import InputError
 from soblike.inference.fits.posterior import Info, Posterior
 
 log = logging.getLogger(__name__)
+
+# A χ² is improbable if a larger one, or a smaller one, is this rare.
+_IMPROBABLE = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,11 +34,24 @@ class ModelSpectra:
 
 @dataclass(frozen=True)
 class BestFit:
-    """The sampled parameters at the posterior maximum, and the B-mode χ² there."""
+    """The sampled parameters at the posterior maximum, and the B-mode χ² there.
+
+    ``warning`` says what is wrong if that χ² is improbable, and is None otherwise.
+    """
 
     params: dict[str, float]
     chi2: float
     n_data: int
+    warning: str | None = None
+
+    @property
+    def degrees_of_freedom(self) -> int:
+        return max(self.n_data - len(self.params), 1)
+
+    @property
+    def probability(self) -> float:
+        """Of a larger χ², if the model and the covariance are right."""
+        return float(stats.chi2.sf(self.chi2, self.degrees_of_freedom))
 
 
 def model_spectra(info: Info, params: Mapping[str, float] | None = None) -> ModelSpectra:
@@ -66,14 +83,18 @@ def model_spectra(info: Info, params: Mapping[str, float] | None = None) -> Mode
 def best_fit(info: Info, params: Mapping[str, float] | None = None) -> BestFit:
     """The posterior maximum within the priors, starting from ``params``.
 
-    The arguments are those of `model_spectra`.
+    The arguments are those of `model_spectra`. An improbable χ² is warned of.
     """
     posterior = Posterior(info)
     point = posterior.maximum(posterior.point(params))
     if edges := posterior.on_edges(point):
         log.warning("The best fit is on the edge of the prior of %s.", ", ".join(edges))
     residuals = posterior.data_residuals(point)
-    return BestFit(posterior.named(point), float(residuals @ residuals), len(residuals))
+    fit = BestFit(posterior.named(point), float(residuals @ residuals), len(residuals))
+    commands = [each.dataset.provenance.get("command") for each in posterior.likelihoods]
+    if warning := _misfit(fit, noise_free=bool({"forecast", "validate"} & set(commands))):
+        log.warning("%s", warning)
+    return replace(fit, warning=warning)
 
 
 def fisher_errors(info: Info, params: Mapping[str, float] | None = None) -> dict[str, float]:
@@ -86,3 +107,19 @@ def fisher_errors(info: Info, params: Mapping[str, float] | None = None) -> dict
     point = posterior.point(params)
     point = posterior.maximum(point) if params is None else point
     return posterior.named(np.sqrt(posterior.covariance(point).diagonal()))
+
+
+def _misfit(fit: BestFit, *, noise_free: bool) -> str | None:
+    finding = f"χ² is {fit.chi2:.1f} for {fit.degrees_of_freedom} degrees of freedom"
+    if fit.probability < _IMPROBABLE:
+        return (
+            f"The model fits the spectra badly: {finding} (probability {fit.probability:.1g}), so "
+            "r may be biased. Check the units, beams, bandpasses, masks and covariance, or fit "
+            "with moments or curvature."
+        )
+    if fit.probability > 1 - _IMPROBABLE and not noise_free:
+        return (
+            f"The model fits the spectra too well: {finding}. Unless the data are a model, the "
+            "covariance is too large, and so is σ(r)."
+        )
+    return None

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any, TypeAlias
 
 import numpy as np
+from cobaya import mpi
 from cobaya.model import Model, get_model
 from scipy.optimize import least_squares, minimize
 
@@ -28,6 +29,7 @@ class Posterior:
 
     def __init__(self, info: Info) -> None:
         if not isinstance(info, Model):
+            _run_serially_without_an_mpi_library()
             info = get_model(str(info) if isinstance(info, Path) else info)
         self.model: Model = info
         self.likelihoods = [k for k in info.likelihood.values() if isinstance(k, BBLikelihood)]
@@ -192,3 +194,11 @@ def _hessian(f: Callable[[np.ndarray], float], point: np.ndarray, scale: np.ndar
         difference = f(point + along) + f(point - along) - f(point + across) - f(point - across)
         hessian[i, j] = hessian[j, i] = difference / (2 * _STEP) ** 2
     return hessian
+
+
+def _run_serially_without_an_mpi_library() -> None:
+    """mpi4py's wheel brings no MPI library, and Cobaya does not expect its import to fail so."""
+    try:
+        mpi.get_mpi()
+    except (RuntimeError, OSError):
+        mpi.set_mpi_disabled()

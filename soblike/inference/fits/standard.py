@@ -11,6 +11,7 @@ from soblike.io.dataset import Dataset
 from soblike.model.foregrounds import SYNCHROTRON_BELOW_GHZ, measurable
 
 CASES = {"no_delensing": False, "delensing": True}
+CASE_LABELS = {"no_delensing": "Without delensing", "delensing": "With delensing"}
 MCMC_OPTIONS = {
     "callback_function": "import_module('soblike').independent_steps",
     "learn_proposal_Rminus1_max": 30,

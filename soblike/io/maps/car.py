@@ -10,14 +10,17 @@ from soblike.errors import InputError
 from soblike.sphere.grid import Grid
 
 
+def check_projection(image: np.ndarray, header: Any) -> None:
+    if image.ndim < 2 or not str(header.get("CTYPE1", "")).endswith("CAR"):
+        raise InputError("it is an image but not in CAR projection. Give CAR or HEALPix.")
+
+
 def read_car(image: np.ndarray, header: Any, frame: str, *, unbin: bool) -> tuple[np.ndarray, Grid]:
     """Values, shape (n_components, n_pix), padded with NaN to whole rings, and their grid.
 
-    These are pixell's files, but pixell is not used: it flips U for some headers, and it
-    brings numba, with which every ``cobaya-run`` spends its first seconds compiling.
+    These are pixell's files, but pixell is not used: it brings numba, with which every
+    ``cobaya-run`` spends its first seconds compiling.
     """
-    if image.ndim < 2 or not str(header.get("CTYPE1", "")).endswith("CAR"):
-        raise InputError("it is an image but not in CAR projection. Give CAR or HEALPix.")
     wcs = WCS(header).sub(2)
     if wcs.wcs.crval[1] != 0 or wcs.pixel_scale_matrix[[0, 1], [1, 0]].any():
         raise InputError("its rows are not at constant latitude. Reproject it with CRVAL2 = 0.")

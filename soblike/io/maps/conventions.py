@@ -1,12 +1,12 @@
 """What a map's header, or failing that the configuration, says about its conventions."""
 
 import logging
-import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 from soblike.errors import InputError
+from soblike.io.units import is_silent, map_unit
 
 log = logging.getLogger(__name__)
 
@@ -18,59 +18,63 @@ _SPELLINGS = {
     "ordering": {"ring": ("RING",), "nested": ("NESTED", "NEST")},
     "polarization": {"COSMO": ("COSMO", "HEALPIX"), "IAU": ("IAU",)},
 }
-_DEFAULTS = {"frame": "equatorial", "ordering": "ring", "polarization": "COSMO", "unit": "uK_CMB"}
-_MICROKELVIN = {"K": 1e6, "mK": 1e3, "uK": 1.0, "nK": 1e-3}
-_SILENT = ("", "UNKNOWN", "NONE", "N/A")
+_DEFAULTS = {"frame": "equatorial", "ordering": "ring", "polarization": "COSMO"}
 
 
 @dataclass(frozen=True)
 class Conventions:
-    """What to assume where a header is silent; None leaves soblike's own convention."""
+    """What to assume where a file is silent or leaves a choice; None leaves soblike's default.
+
+    ``columns`` picks Q and U, or T, Q and U, and ``scalar_column`` a hit map, mask or tracer.
+    Columns and the ``extension`` are given by name, or by their number from 0.
+    """
 
     unit: str | None = None
     polarization: str | None = None
     frame: str | None = None
     ordering: str | None = None
+    columns: tuple[str | int, ...] = ()
+    scalar_column: str | int | None = None
+    extension: str | int | None = None
 
-    def settle(self, what: str, stated: Any, source: str) -> str:
-        """The convention for ``what``, given what the header of ``source`` states."""
+    def settle(self, what: str, stated: Any, source: str, *, default: str = "") -> str:
+        """The frame, ordering or polarization, given what the header of ``source`` states."""
         configured = getattr(self, what)
-        if str(stated or "").strip().upper() in _SILENT:
-            origin = "as configured" if configured else f"set assume.{what} to change that"
-            value = configured or _DEFAULTS[what]
-            log.info("%s: the header gives no %s; assuming %s (%s).", source, what, value, origin)
-            return value
-        value = parse_unit(str(stated)) if what == "unit" else _spelled(what, str(stated))
-        if what == "unit" and "_" not in value:
-            # A bare K, mK or uK leaves open whether it is CMB or Rayleigh-Jeans temperature.
-            value += "_" + (configured or _DEFAULTS[what]).partition("_")[2]
-            log.info("%s: the header's unit is %s; assuming %s.", source, stated, value)
+        if is_silent(stated):
+            return self._assumed(what, default or _DEFAULTS[what], source)
+        value = _spelled(what, str(stated))
         if configured not in (None, value):
             log.warning("%s: using the header's %s, %s, not assume.%s.", source, what, value, what)
         return value
 
+    def microkelvin_cmb(self, stated: Any, source: str, cmb_per_rj: float | None) -> float:
+        """μK_CMB in the unit of a map, for a band with the given ratio of the two temperatures."""
+        configured = map_unit(self.unit or "uK_CMB")
+        kind = configured.kind or "CMB"
+        if is_silent(stated):
+            unit = map_unit(self._assumed("unit", "uK_CMB", source))
+        else:
+            unit = map_unit(str(stated))
+            if unit.kind is None:
+                # A bare K, mK or uK leaves open whether it is CMB or Rayleigh-Jeans temperature.
+                log.info("%s: the header's unit is %s; taking it as %s.", source, stated, kind)
+            if self.unit and (unit.microkelvin, unit.kind or kind) != (
+                configured.microkelvin,
+                kind,
+            ):
+                log.warning("%s: using the header's unit, %s, not assume.unit.", source, stated)
+        if (unit.kind or kind) == "CMB":
+            return unit.microkelvin
+        if cmb_per_rj is None:
+            raise InputError("it is in Rayleigh-Jeans units but has no band. Convert it to uK_CMB.")
+        return unit.microkelvin * cmb_per_rj
 
-def parse_unit(text: str) -> str:
-    """A temperature unit spelt as K, mK, uK or nK, followed by _CMB or _RJ if it says so."""
-    plain = re.sub(r"[^a-z]|mathrm|rm(?=\W)|text", "", re.sub("[μµ]", "u", text).lower())
-    match = re.fullmatch(
-        r"(u|mu|micro|m|milli|n|nano|)k(?:elvin)?(cmb|thermo[a-z]*|rj|antenna|)", plain
-    )
-    if not match:
-        raise InputError(f"its unit, '{text}', is not K, mK or uK (CMB or RJ). Convert the map.")
-    prefix = {"mu": "u", "micro": "u"}.get(match[1], match[1][:1])
-    kind = {"": "", "rj": "_RJ", "antenna": "_RJ"}.get(match[2], "_CMB")
-    return f"{prefix}K{kind}"
-
-
-def microkelvin_cmb(unit: str, cmb_per_rj: float | None) -> float:
-    """μK_CMB in one ``unit``, for a band with the given ratio of the two temperatures."""
-    scale, _, kind = unit.partition("_")
-    if kind != "RJ":
-        return _MICROKELVIN[scale]
-    if cmb_per_rj is None:
-        raise InputError(f"it is in {unit} but has no frequency. Convert it to uK_CMB.")
-    return _MICROKELVIN[scale] * cmb_per_rj
+    def _assumed(self, what: str, default: str, source: str) -> str:
+        configured = getattr(self, what)
+        origin = "as configured" if configured else f"set assume.{what} to change that"
+        value = configured or default
+        log.info("%s: the header gives no %s; assuming %s (%s).", source, what, value, origin)
+        return value
 
 
 def first_stated(header: Mapping[str, Any], *keys: str) -> Any:

@@ -3,7 +3,7 @@
 import json
 import warnings
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -12,15 +12,16 @@ from typing import Any
 import numpy as np
 import sacc
 
-from soblike.arrays import name_pairs, to_lmax
+from soblike.arrays import name_pairs, pair_indices, to_lmax
 from soblike.errors import InputError, blaming, suggestion
 from soblike.io.dataset import Band, Dataset, TemplateModel
 from soblike.io.files import read_bytes
 from soblike.io.sacc.writer import FORMAT_KEY, FORMAT_VERSION, PROVENANCE_KEY, TEMPLATE_COLUMNS
 from soblike.io.text.spectra import read_template_model
+from soblike.io.units import is_silent, parse_temperature, to_gigahertz
 
-_GHZ_PER_UNIT = {"hz": 1e-9, "khz": 1e-6, "mhz": 1e-3, "ghz": 1.0, "thz": 1e3}
-_OTHER_MAP_UNITS = {"k", "mk", "k_cmb", "mk_cmb", "k_rj", "mk_rj", "uk_rj"}
+_PARTS = ("bandpowers", "noise", "fiducial", "covariance")
+_BB_TYPES = ("cl_bb", "cmb_polarization_cl_bb")
 # A template model may stop where the windows have this fraction of their weight left.
 _NEGLIGIBLE_WINDOW_TAIL = 1e-6
 
@@ -43,14 +44,19 @@ def read_sacc(
     noise_file: str | Path | None = None,
     fiducial_file: str | Path | None = None,
     template_file: str | Path | None = None,
+    map_unit: str | None = None,
 ) -> Dataset:
     """Read the selected BB spectra. A companion file replaces that part of the main one.
 
-    Only the selection is checked, so faults elsewhere in a file do no harm.
+    Only the selection is checked, so faults elsewhere in a file do no harm. Spectra are brought
+    to μK² from each tracer's unit, or from ``map_unit`` if that is given.
     """
     selection = selection or Selection()
     with blaming(path):
-        dataset = _SaccFile(path).dataset(selection)
+        main = _SaccFile(path)
+        dataset = main.dataset(selection)
+        units = main.stated_units(dataset.fields)
+        factors = dict.fromkeys(_PARTS, _pair_factors(dataset.fields, units, map_unit))
     for part, file in (
         ("covariance", cov_file),
         ("noise", noise_file),
@@ -58,15 +64,57 @@ def read_sacc(
     ):
         if file is not None:
             with blaming(file):
-                dataset = replace(dataset, **{part: _companion(file, part, dataset, selection)})
+                companion = _SaccFile(file)
+                found = _companion(companion, part, dataset, selection)
+                own_units = units | companion.stated_units(dataset.fields)
+                factors[part] = _pair_factors(dataset.fields, own_units, map_unit)
+            dataset = replace(dataset, **{part: found})
+    dataset = _in_microkelvin(dataset, factors)
     if dataset.template and template_file is not None:
         dataset = replace(dataset, template_model=read_template_model(template_file))
     with blaming(template_file or path):
         return _with_template_on_window_grid(dataset)
 
 
-def _companion(path: str | Path, part: str, dataset: Dataset, selection: Selection) -> Any:
-    file = _SaccFile(path)
+def _pair_factors(
+    fields: Sequence[str], stated: Mapping[str, str], override: str | None
+) -> np.ndarray:
+    """μK² in the unit of each pair of fields."""
+    units = dict.fromkeys(fields, override) if override else stated
+    scales = {name: _microkelvin(name, text) for name, text in units.items()}
+    if (silent := set(fields) - set(scales)) and set(scales.values()) - {1.0}:
+        raise InputError(
+            f"{', '.join(sorted(silent))} has no map_unit, while others are not in uK. "
+            "State each tracer's, or set map_unit if all have the same."
+        )
+    each = np.array([scales.get(name, 1.0) for name in fields])
+    return np.outer(each, each)[pair_indices(len(fields))]
+
+
+def _microkelvin(name: str, text: str) -> float:
+    # Some files give the unit of the spectra for that of the maps.
+    unit = parse_temperature(text) or parse_temperature(text, power=2)
+    if unit is None or unit.kind == "RJ":
+        raise InputError(
+            f"{name} is in '{text}', which is not K, mK or uK (CMB). Convert the spectra to "
+            "uK_CMB, or set map_unit if that label is wrong."
+        )
+    return unit.microkelvin
+
+
+def _in_microkelvin(dataset: Dataset, factors: Mapping[str, np.ndarray]) -> Dataset:
+    converted: dict[str, Any] = {}
+    for part, factor in factors.items():
+        if (values := getattr(dataset, part)) is None or (factor == 1).all():
+            continue
+        per_point = np.tile(factor, len(dataset.ells))
+        converted[part] = values * (
+            np.outer(per_point, per_point) if part == "covariance" else factor
+        )
+    return replace(dataset, **converted)
+
+
+def _companion(file: "_SaccFile", part: str, dataset: Dataset, selection: Selection) -> Any:
     rows, ells = file.rows(dataset.pairs, selection)
     if not _same_bins(ells, dataset.ells):
         raise InputError("its ℓ bins differ from those of data_file. Give files that match.")
@@ -130,7 +178,7 @@ class _SaccFile:
             )
         self._rows: dict[frozenset[str], list[tuple[float, int]]] = defaultdict(list)
         for row, point in enumerate(self._sacc.data):
-            if point.data_type == "cl_bb":
+            if point.data_type in _BB_TYPES:
                 ell = point.tags.get("ell")
                 if ell is None or not np.isfinite(ell):
                     raise InputError(f"row {row} has no ell. Store each effective multipole.")
@@ -247,10 +295,16 @@ class _SaccFile:
 
     def _band(self, name: str) -> Band:
         tracer = self._sacc.tracers[name]
-        if str(tracer.map_unit).lower() in _OTHER_MAP_UNITS:
-            raise InputError(f"{name} is in {tracer.map_unit}. Convert the spectra to uK_CMB.")
-        ghz = _GHZ_PER_UNIT.get(str(tracer.nu_unit).lower(), 1.0)
-        return Band.from_samples(name, ghz * np.asarray(tracer.nu, float), tracer.bandpass)
+        unit = "GHz" if is_silent(tracer.nu_unit) else str(tracer.nu_unit)
+        with blaming(f"the bandpass of {name}"):
+            frequencies = to_gigahertz(np.asarray(tracer.nu, float), unit)
+        return Band.from_samples(name, frequencies, tracer.bandpass)
+
+    def stated_units(self, fields: Sequence[str]) -> dict[str, str]:
+        """The ``map_unit`` of those fields that state one."""
+        tracers = self._sacc.tracers
+        stated = {name: getattr(tracers.get(name), "map_unit", None) for name in fields}
+        return {name: str(text) for name, text in stated.items() if not is_silent(text)}
 
     def _template_model(self, name: str) -> TemplateModel | None:
         columns = self._sacc.tracers[name].beam_extra

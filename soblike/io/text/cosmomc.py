@@ -1,5 +1,6 @@
 """The B-mode part of a CosmoMC CMBlikes dataset, such as a BICEP/Keck release."""
 
+import logging
 import re
 from pathlib import Path
 
@@ -14,7 +15,21 @@ from soblike.io.text.tables import read_table
 
 Pair = frozenset[str]
 
-_UNSUPPORTED = ("linear_correction_fiducial_file", "bin_window_fix_cl_file")
+log = logging.getLogger(__name__)
+
+# Keys that change χ² in CosmoMC or Cobaya, in ways that soblike does not model.
+_UNSUPPORTED = re.compile(
+    r"aberration_coeff|calibration_param.*|log_calibration_prior|linear_correction_.*|"
+    r".*_fix_cl_file|beam_.*|point_source_.*|lowl_.*|cl_offset_.*|sptpol_.*"
+)
+# The choice among maps and bins is left to the likelihood's options.
+_SELECTIONS = ("maps_use", "fields_use", "use_min", "use_max")
+_KNOWN = re.compile(
+    r"name|dataset_format|like_approx|binned|nbins|map_(names|fields)|cl_l(min|max)|"
+    r"cl_(hat|noise|fiducial)_(file|order|includes_noise)|covmat_(fiducial|cl|scale)|"
+    r"bin_window_(files|in_order|out_order)|bandpass\[.*\]|(maps|fields)_required|"
+    r"nuisance_params|fpivot_.*|fullsky_exact_fksy"
+)
 _MAX_MULTIPOLE = 100_000
 _MAX_WEIGHT = 1e100
 _BIN_NUMBER = re.compile("%[udi]")
@@ -55,9 +70,7 @@ class _CMBlikes:
         self._ini = {key: entry for key, entry in _read_ini(path).items() if entry[0]}
         if not self._flag("binned", default=True) or self._text("like_approx", "") == "exact":
             raise InputError("it is unbinned. Only binned datasets can be converted.")
-        for key in _UNSUPPORTED:
-            if key in self._ini:
-                raise InputError(f"it sets {key}, which soblike cannot model. Use CosmoMC for it.")
+        self._check_keys()
         self._names = self._text("map_names").split()
         fields = self._text("map_fields").split()
         if len(fields) != len(self._names) or len(set(self._names)) != len(fields):
@@ -93,6 +106,28 @@ class _CMBlikes:
                 "statistic": "hl" if self._text("like_approx", "") == "HL" else "gaussian",
             },
         )
+
+    def _check_keys(self) -> None:
+        if self._text("like_approx", "gaussian") not in ("gaussian", "HL"):
+            raise InputError("like_approx is neither gaussian nor HL. Use CosmoMC for it.")
+        for key, (value, _) in self._ini.items():
+            switched_off = re.fullmatch(r"[-+]?0*\.?0*([eEdD][-+]?\d+)?|F", value)
+            if _UNSUPPORTED.fullmatch(key):
+                if not switched_off:
+                    raise InputError(
+                        f"it sets {key}, which changes χ² and which soblike cannot model. "
+                        "Use CosmoMC for it, or remove that line if its effect does not matter."
+                    )
+            elif key in _SELECTIONS:
+                log.warning(
+                    "%s: every B map and bin is converted, whatever %s = %s says. Make that "
+                    "choice with the likelihood's bands, lmin and lmax.",
+                    self._path,
+                    key,
+                    value,
+                )
+            elif not _KNOWN.fullmatch(key):
+                log.warning("%s: %s is not a key of CMBlikes, and is ignored.", self._path, key)
 
     def _text(self, key: str, default: str | None = None) -> str:
         if key in self._ini:

@@ -1,24 +1,35 @@
 """Tables with a row for each multipole."""
 
+import re
 from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
 
 from soblike.arrays import dl_to_cl
-from soblike.errors import InputError
+from soblike.errors import InputError, blaming
 from soblike.io.dataset import TemplateModel
 from soblike.io.files import atomic_path
-from soblike.io.text.tables import read_table
+from soblike.io.text.headings import column_labels, units_in_label, units_in_prose
+from soblike.io.text.tables import Table, read_headed_table
+from soblike.io.units import is_silent, parse_temperature
+
+_NONE = slice(0, 0)
 
 
-def read_multipole_table(path: str | Path, *, columns: str, counts: range) -> np.ndarray:
+def read_multipole_table(
+    path: str | Path, *, columns: str, counts: range, temperatures: slice = _NONE
+) -> np.ndarray:
     """The columns after ℓ, shape (n_columns - 1, lmax + 1), zero below the first ℓ.
 
     ``columns`` describes the layout for error messages; ``counts`` are the numbers of
-    columns allowed, ℓ included.
+    columns allowed, ℓ included. The columns ``temperatures``, counted from ℓ's as 0, are
+    brought to μK² from any unit that the header states.
     """
-    table = read_table(path)
+    found = read_headed_table(path)
+    table = found.rows.copy()
+    with blaming(path):
+        table[:, temperatures] *= _microkelvin_squared(found, temperatures)
     if table.shape[1] not in counts:
         raise InputError(f"{path}: {table.shape[1]} columns. Give {columns}.")
     table = table[np.argsort(table[:, 0])]
@@ -44,7 +55,9 @@ def write_multipole_table(path: Path, columns: Mapping[str, np.ndarray]) -> None
 def read_template_model(path: str | Path) -> TemplateModel:
     """A template model from ℓ, D_ℓ of the template and, optionally, D_ℓ of lensing BB."""
     layout = "ℓ, D_ℓ of the template and, optionally, D_ℓ of the fiducial lensing BB"
-    spectra = dl_to_cl(read_multipole_table(path, columns=layout, counts=range(2, 4)))
+    spectra = dl_to_cl(
+        read_multipole_table(path, columns=layout, counts=range(2, 4), temperatures=slice(1, 3))
+    )
     if (spectra < 0).any():
         raise InputError(f"{path}: a spectrum is negative. Give {layout}.")
     if len(spectra) == 1:
@@ -52,3 +65,35 @@ def read_template_model(path: str | Path) -> TemplateModel:
     if spectra[0].sum() > 1.001 * spectra[1].sum():
         raise InputError(f"{path}: the template has more power than lensing BB. Give {layout}.")
     return TemplateModel.ideal(spectra[0], spectra[1])
+
+
+def _microkelvin_squared(table: Table, columns: slice) -> list[float]:
+    """μK² in the unit of each column: its own, or else one that the header gives them all."""
+    labels = column_labels(table)[columns]
+    stated = [_units_of_power(label) for label in labels]
+    common = [text for own in stated for text in own] or units_in_prose(table, _is_power)
+    factors = []
+    for own in stated:
+        found = {_factor(text) for text in own or common}
+        if len(found) > 1:
+            raise InputError(f"its header has the units {', '.join(common)}. Give each column's.")
+        factors.append(found.pop() if found else 1.0)
+    return factors
+
+
+def _units_of_power(label: str) -> list[str]:
+    """Square brackets always hold a unit; round ones may hold anything, as in 'l(l+1)'."""
+    in_brackets = [text for text in re.findall(r"\[([^\]]*)\]", label) if not is_silent(text)]
+    return units_in_label(label, _is_power) or in_brackets
+
+
+def _is_power(text: str) -> bool:
+    return parse_temperature(text, power=2) is not None
+
+
+def _factor(text: str) -> float:
+    # A table's header may name the unit of the maps for that of their spectra.
+    unit = parse_temperature(text, power=2) or parse_temperature(text)
+    if unit is None or unit.kind == "RJ":
+        raise InputError(f"its unit, '{text}', is not K², mK² or μK² (CMB). Convert the table.")
+    return unit.microkelvin**2

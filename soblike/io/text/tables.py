@@ -1,6 +1,7 @@
 """Tables of numbers, however they were saved."""
 
 import re
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -15,23 +16,32 @@ _COMMENT = re.compile(r"#(?!(DIV/0!|N/A|VALUE!|REF!|NUM!|NAME\?)).*")
 _DECIMAL_COMMA = re.compile(r"[-+]?\d+(,\d+)?([eE][-+]?\d+)?")
 
 
+@dataclass(frozen=True, eq=False)
+class Table:
+    """Finite numbers, shape (n_rows, n_columns), and the lines of text above them."""
+
+    rows: np.ndarray
+    headings: list[str]
+
+
 def read_table(path: str | Path) -> np.ndarray:
-    """A table of finite numbers, shape (n_rows, n_columns), in the file's order.
+    """The rows of `read_headed_table`."""
+    return read_headed_table(path).rows
 
-    Columns are separated by blanks, tabs, commas or semicolons. Comments (``#``), empty
-    rows, and titles and headers above the first row are skipped.
+
+def read_headed_table(path: str | Path) -> Table:
+    """A table in the file's order, with its titles, headers and comments above the first row.
+
+    Columns are separated by blanks, tabs, commas or semicolons. Comments (``#``) and empty
+    rows are skipped.
     """
-    return read_header_and_rows(path)[1]
-
-
-def read_header_and_rows(path: str | Path) -> tuple[list[str], np.ndarray]:
-    """The cells of the last heading above the rows, and what `read_table` gives."""
-    header: list[str] = []
+    headings: list[str] = []
     rows: list[list[float]] = []
     for number, line in enumerate(read_text(path).translate(_TYPOGRAPHY).split("\n"), 1):
         cells = _cells(_COMMENT.sub("", line).strip())
-        if not cells or (not rows and _is_heading(cells)):
-            header = cells or header
+        if not cells or (not rows and (_is_ipac_heading(line) or _is_heading(cells))):
+            if not rows and (text := line.strip(" ").lstrip("#").strip(" ")).strip("\t,;"):
+                headings.append(text)
             continue
         with blaming(f"{path}, line {number}"):
             rows.append([_number(cell) for cell in cells])
@@ -42,7 +52,11 @@ def read_header_and_rows(path: str | Path) -> tuple[list[str], np.ndarray]:
                 )
     if not rows:
         raise InputError(f"{path}: no rows of numbers. Give a table with one row a line.")
-    return header, np.array(rows)
+    return Table(np.array(rows), headings)
+
+
+def _is_ipac_heading(line: str) -> bool:
+    return line.lstrip().startswith(("\\", "|"))
 
 
 def _cells(line: str) -> list[str]:

@@ -40,17 +40,16 @@ class Example(NamedTuple):
     kind: str
     write: Callable[[Path], None]
     expected: tuple[float, float] | float | None
-    may_refuse: bool
 
 
 EXAMPLES: list[Example] = []
 
 
-def example(kind, expected, *, suffix=".fits", may_refuse=False):
+def example(kind, expected, *, suffix=".fits"):
     """Add the decorated builder to EXAMPLES, under a file name made from its own."""
 
     def register(write):
-        EXAMPLES.append(Example(write.__name__ + suffix, kind, write, expected, may_refuse))
+        EXAMPLES.append(Example(write.__name__ + suffix, kind, write, expected))
         return write
 
     return register
@@ -188,14 +187,14 @@ def own_bad_data_value(path):
     save(path, healpix_table(columns, BAD_DATA=-999.9))
 
 
-@example("stokes", (2.0, -3.0), may_refuse=True)
+@example("stokes", (2.0, -3.0))
 def convention_in_primary_header(path):
     """HEALPix map that, like WMAP's, describes itself in the primary header: here IAU."""
     columns = [column(k, v, "uK_CMB") for k, v in zip(IQU, (40, 2, 3), strict=True)]
     save(path, healpix_table(columns), POLCCONV="IAU")
 
 
-@example("stokes", (2.0, -3.0), may_refuse=True)
+@example("stokes", (2.0, -3.0))
 def errors_before_values(path):
     """Table saved by hand in which each error column comes before its Stokes parameter."""
     values = {"Q_ERR": 5, "Q_STOKES": 2, "U_ERR": 6, "U_STOKES": -3}
@@ -224,14 +223,14 @@ def car_cosmo_kelvin(path):
     save_car(path, [40e-6, 2e-6, -3e-6], CTYPE3="STOKES", POLCCONV="COSMO", BUNIT="K")
 
 
-@example("stokes", (2.0, -3.0), may_refuse=True)
+@example("stokes", (2.0, -3.0))
 def car_stokes_quv(path):
     """FITS cube whose STOKES axis starts at 2, so that its three planes are Q, U and V."""
     axis = dict(CTYPE3="STOKES", CRPIX3=1.0, CRVAL3=2.0, CDELT3=1.0)
     save_car(path, [2, 3, 7], POLCCONV="IAU", BUNIT="uK", **axis)
 
 
-@example("stokes", (2.0, -3.0), may_refuse=True)
+@example("stokes", (2.0, -3.0))
 def car_radio_cube(path):
     """Radio-style cube with a frequency axis of length one before an IQUV STOKES axis."""
     axes = dict(CTYPE3="FREQ", CRVAL3=93e9, CTYPE4="STOKES", CRPIX4=1.0, CRVAL4=1.0, CDELT4=1.0)
@@ -245,7 +244,7 @@ def car_frequency_cube(path):
     save_car(path, [40, 50, 60], BUNIT="uK", **axis)
 
 
-@example("stokes", (2.0, -3.0), may_refuse=True)
+@example("stokes", (2.0, -3.0))
 def car_galactic(path):
     """A pixell cube in Galactic coordinates, in mK_CMB."""
     save_car(path, [0.04, 0.002, -0.003], CTYPE1="GLON-CAR", CTYPE2="GLAT-CAR", BUNIT="mK_CMB")
@@ -288,13 +287,13 @@ def klm_single_precision(path):
     hp.write_alm(path, np.full(hp.Alm.getsize(8), 0.25 + 0j), out_dtype=np.float32, overwrite=True)
 
 
-@example("kappa", 0.25, may_refuse=True)
+@example("kappa", 0.25)
 def klm_truncated_in_m(path):
     """Coefficients from write_alm with lmax 9 and mmax 5: 45 rows, as many as lmax 8 has."""
     hp.write_alm(path, np.full(hp.Alm.getsize(9), 0.25 + 0j), mmax=5, overwrite=True)
 
 
-@example("kappa", 0.25, may_refuse=True)
+@example("kappa", 0.25)
 def kappa_after_mask(path):
     """HEALPix convergence map whose first column is the analysis mask."""
     save(path, healpix_table([column("MASK", 1), column("KAPPA", 0.25)], ORDERING="NESTED"))
@@ -310,7 +309,7 @@ def hfi_wavenumbers(path):
     np.savetxt(path, np.c_[10 * GHZ / LIGHT_SPEED, FLAT, ERROR, 0 * FLAT], header=header)
 
 
-@example("bandpass", (80.0, 110.0), suffix=".csv", may_refuse=True)
+@example("bandpass", (80.0, 110.0), suffix=".csv")
 def indexed_csv(path):
     """CSV export of a Planck band with a row number before the wavenumber."""
     rows = np.c_[1 + np.arange(GHZ.size), 10 * GHZ / LIGHT_SPEED, FLAT, ERROR]
@@ -339,7 +338,7 @@ def other_units_in_comments(path):
     np.savetxt(path, np.c_[GHZ, FLAT], header=header)
 
 
-@example("bandpass", (80.0, 110.0), suffix=".txt", may_refuse=True)
+@example("bandpass", (80.0, 110.0), suffix=".txt")
 def wavelength_microns(path):
     """Filter curve by increasing wavelength in microns, so by decreasing frequency."""
     rows = np.c_[1e3 * LIGHT_SPEED / GHZ[::-1], FLAT]
@@ -353,7 +352,7 @@ def spreadsheet_megahertz(path):
     Path(path).write_bytes("\r\n".join(lines).encode("utf-8-sig"))
 
 
-@example("bandpass", (80.0, 110.0), suffix=".ecsv", may_refuse=True)
+@example("bandpass", (80.0, 110.0), suffix=".ecsv")
 def ecsv_millimetres(path):
     """Astropy ECSV table of wavelengths, with mm stated only in the YAML header."""
     names = ["wavelength", "transmission"]
@@ -403,7 +402,7 @@ def millikelvin_and_hertz(path):
     data.save_fits(str(path), overwrite=True)
 
 
-@example("sacc", BANDPOWER, suffix=".hdf5", may_refuse=True)
+@example("sacc", BANDPOWER, suffix=".hdf5")
 def hdf5_descending_bins(path):
     """SACC's HDF5 container, with its default units and the highest multipoles first."""
     spectra({"cl_bb": BANDPOWER}, order=slice(None, None, -1)).save_hdf5(str(path), overwrite=True)

@@ -1,0 +1,195 @@
+"""Which of a file's maps are T, Q and U, or the hit map, mask or tracer that is wanted.
+
+Names decide. Position serves only where two or three names say nothing, and whatever stays
+ambiguous is refused.
+"""
+
+import logging
+import re
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+from soblike.errors import InputError
+from soblike.io.maps.conventions import Conventions
+from soblike.io.maps.planes import Plane
+
+log = logging.getLogger(__name__)
+
+_STOKES_WORD = re.compile(r"(?:STOKES)?([ITQU])(?:STOKES|POL[A-Z]*|MAP)?|(T)EMP[A-Z]*|(I)NTENSITY")
+_FILLER = re.compile(r"STOKES|POL[A-Z]*|MAP|SIGNAL")
+_HITS = r"N?HITS?(?:MAP|COUNTS?)?|N?OBS|NSAMP[A-Z]*|COUNTS?"
+_WEIGHTS = r"WEIGHTS?|WGT|IVAR|INVVAR|DIV|APOD[A-Z]*|WINDOW"
+_MASKS = r"[A-Z]?MASK"
+_ERRORS = r"COV[A-Z]*|VAR[A-Z]*|S?ERR[A-Z]*|UNC[A-Z]*|SIG(?:MA)?|RMS|STD[A-Z]*|[IQU]{2}|CHI[A-Z]*"
+_SAYS_NOTHING = re.compile(
+    r"(COL(UMN)?|FIELD|MAP|SIGNAL|VALUES?|DATA|UNKNOWN|STOKES|POL|COMP(ONENT)?|PRIMARY|SCI|IMAGE|"
+    r"XTENSION|EXT|(FULL|CUT).SKY.MAP|[ACFMXYZ]|)[ _-]?\d*"
+)
+_MOST_LISTED = 24
+
+
+@dataclass(frozen=True)
+class Role:
+    """What a scalar map is for. ``names`` are patterns of its column's name, the best first."""
+
+    label: str
+    names: tuple[str, ...]
+    is_coverage: bool = False
+
+
+HITS = Role("hit map", (_HITS, _WEIGHTS), is_coverage=True)
+MASK = Role("mask", (_MASKS, _WEIGHTS), is_coverage=True)
+WEIGHTS = Role("weights", (_WEIGHTS, _MASKS), is_coverage=True)
+TRACER = Role("tracer", ("KAPPA|CONVERGENCE",))
+INDEX = Role("spectral index", ("BETA|INDEX",))
+TEMPERATURE = Role("temperature", ("TEMP[A-Z]*|TD(?:UST)?",))
+
+
+def stokes_planes(
+    extensions: Sequence[Sequence[Plane]], assume: Conventions, source: str, *, temperature: bool
+) -> list[Plane]:
+    """Q and U, after T if it is asked for."""
+    wanted, planes = "TQU" if temperature else "QU", _named_planes(extensions)
+    named = _named_sets(planes, wanted)
+    if assume.columns and len(named) != 1:
+        chosen = [_find(planes, choice) for choice in assume.columns[-len(wanted) :]]
+        found = [plane for plane in chosen if plane is not None]
+        if len(found) == len(wanted):
+            return found
+        if named or len(planes) > 3:
+            raise _refusal(planes, f"assume.columns does not name its {', '.join(wanted)}")
+    if named:
+        if len(named) > 1:
+            message = "%s: of its %d sets of Q and U, taking %s. Set assume.columns for another."
+            log.warning(message, source, len(named), ", ".join(plane.name for plane in named[0]))
+        return named[0]
+    skies = [plane for plane in planes if not _is_ancillary(plane.name)]
+    first_extension = [plane for plane in skies if plane.hdu is skies[0].hdu]
+    for candidates in (skies, first_extension):
+        if len(wanted) <= len(candidates) <= 3 and _say_nothing(candidates):
+            if len(candidates) < len(skies):
+                message = "%s: taking its first extension. Set assume.extension for another."
+                log.warning(message, source)
+            return candidates[-len(wanted) :]
+    if len(skies) < len(wanted):
+        layout = "T, Q, U" if temperature else "I, Q, U or Q, U"
+        raise InputError(f"it has {_listed(planes)}. Give a file with {layout}.")
+    raise _refusal(planes, f"its names do not say which are {', '.join(wanted)}")
+
+
+def scalar_candidates(
+    extensions: Sequence[Sequence[Plane]], assume: Conventions, role: Role
+) -> list[Plane]:
+    """The plane for ``role``, or several if neither their names nor the settings decide."""
+    planes = _named_planes(extensions)
+    if len(planes) > 1 and assume.scalar_column is not None:
+        # Files for other roles share the setting, so one that lacks the column is no fault.
+        chosen = _find(planes, assume.scalar_column)
+        if chosen is not None:
+            return [chosen]
+    for pattern in role.names:
+        if named := [plane for plane in planes if _has_word(plane.name, pattern)]:
+            return named
+    if len(planes) == 1 and not _has_word(planes[0].name, _ERRORS):
+        return planes
+    others = [plane for plane in planes if not _is_ancillary(plane.name)]
+    intensities = [plane for plane in others if _stokes_letter(plane.name) == "T"]
+    if not others:
+        raise ambiguity(planes, role)
+    return intensities if role == TRACER and len(intensities) == 1 else others
+
+
+def ambiguity(planes: Sequence[Plane], role: Role) -> InputError:
+    return _refusal(planes, f"its names do not say which is the {role.label}", "scalar_column")
+
+
+def _refusal(planes: Sequence[Plane], cause: str, setting: str = "columns") -> InputError:
+    return InputError(
+        f"it has {_listed(planes)}, and {cause}. Set assume.{setting} to the right name or "
+        "number, or assume.extension if they are in one of several extensions."
+    )
+
+
+def _listed(planes: Sequence[Plane]) -> str:
+    names = [f"{k}: {plane.name or 'unnamed'}" for k, plane in enumerate(planes)]
+    more = ", …" if len(names) > _MOST_LISTED else ""
+    return f"{len(names)} map(s) ({', '.join(names[:_MOST_LISTED])}{more})"
+
+
+def _find(planes: Sequence[Plane], choice: str | int) -> Plane | None:
+    if isinstance(choice, int):
+        return planes[choice] if choice < len(planes) else None
+    return next((plane for plane in planes if plane.name.upper() == choice.upper()), None)
+
+
+def _named_planes(extensions: Sequence[Sequence[Plane]]) -> list[Plane]:
+    """All the planes. One that has an extension to itself may be named by that extension."""
+    if len(extensions) == 1:
+        return list(extensions[0])
+    titles_differ = len({own[0].hdu.name for own in extensions}) > 1
+    columns_differ = len({own[0].name for own in extensions}) > 1
+    planes = []
+    for own in extensions:
+        title = own[0].hdu.name if titles_differ else ""
+        title = "" if _SAYS_NOTHING.fullmatch(title.upper()) else title
+        skies = [plane for plane in own if not _is_ancillary(plane.name)]
+        for plane in own:
+            name = plane.name
+            if _is_ancillary(title):
+                name = f"{title} {name}".strip()
+            elif skies == [plane] and (
+                _stokes_letter(title) or not _says_which(name, columns_differ)
+            ):
+                name = title
+            planes.append(replace(plane, name=name))
+    return planes
+
+
+def _says_which(column: str, columns_differ: bool) -> bool:
+    """Whether a column's name tells it from those of the other extensions."""
+    return columns_differ and not _SAYS_NOTHING.fullmatch(column.upper())
+
+
+def _named_sets(planes: Sequence[Plane], wanted: str) -> list[list[Plane]]:
+    """The sets that share the rest of their names, such as Q_HM1 and U_HM1; plain ones first."""
+    sets: dict[tuple[tuple[str, ...], int], dict[str, Plane]] = defaultdict(dict)
+    for plane in planes:
+        if (letter := _stokes_letter(plane.name)) is not None:
+            words = _words(plane.name)
+            rest = tuple(
+                w for w in words if not _STOKES_WORD.fullmatch(w) and not _FILLER.fullmatch(w)
+            )
+            repeat = next(n for n in range(len(planes)) if letter not in sets[rest, n])
+            sets[rest, repeat][letter] = plane
+    complete = [key for key, found in sets.items() if set(wanted) <= set(found)]
+    plain_first = sorted(complete, key=lambda key: bool(key[0]))
+    return [[sets[key][letter] for letter in wanted] for key in plain_first]
+
+
+def _words(name: str) -> list[str]:
+    return re.findall(r"[A-Z]+|\d+", name.upper())
+
+
+def _has_word(name: str, pattern: str) -> bool:
+    return any(re.fullmatch(pattern, word) for word in _words(name))
+
+
+def _is_ancillary(name: str) -> bool:
+    """Whether it names hits, weights, a mask or errors, and so not a sky."""
+    return any(_has_word(name, pattern) for pattern in (_HITS, _WEIGHTS, _MASKS, _ERRORS))
+
+
+def _stokes_letter(name: str) -> str | None:
+    matches = [match for word in _words(name) if (match := _STOKES_WORD.fullmatch(word))]
+    if len(matches) != 1 or _is_ancillary(name):
+        return None
+    return matches[0][matches[0].lastindex or 0].replace("I", "T")
+
+
+def _say_nothing(planes: Sequence[Plane]) -> bool:
+    names = [plane.name.upper() for plane in planes]
+    # A first column of intensity leaves no doubt about the other two.
+    if len(names) == 3 and _stokes_letter(names[0]) == "T":
+        names = names[1:]
+    return names == list("ABC")[: len(names)] or all(map(_SAYS_NOTHING.fullmatch, names))

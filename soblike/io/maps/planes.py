@@ -1,0 +1,214 @@
+"""The maps that a FITS file holds: columns of HEALPix tables, and planes of CAR images."""
+
+import io
+import warnings
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from itertools import groupby
+from pathlib import Path
+from typing import Any
+
+import healpy as hp
+import numpy as np
+from astropy.io import fits
+
+from soblike.errors import InputError
+from soblike.io.files import read_bytes
+from soblike.io.maps.car import check_projection, read_car
+from soblike.io.maps.conventions import Conventions, first_stated
+from soblike.io.units import is_silent
+from soblike.sphere.grid import Grid, SkyMap
+
+_MAX_NSIDE = 8192
+# The values along a FITS STOKES axis.
+_STOKES_CODES = {1: "I", 2: "Q", 3: "U", 4: "V"}
+
+
+@dataclass(frozen=True, eq=False)
+class Plane:
+    """One map in the extension ``hdu``. ``index`` is its column, or its place in the image.
+
+    ``header`` is the extension's, over the primary one.
+    """
+
+    name: str
+    unit: Any
+    hdu: Any
+    index: int
+    header: Mapping[str, Any]
+
+    @property
+    def has_stokes_axis(self) -> bool:
+        return self.hdu.is_image and "STOKES" in _extra_axes(self.hdu).values()
+
+
+@contextmanager
+def open_fits(path: Path) -> Iterator[fits.HDUList]:
+    """A FITS file, gzipped or not, in which any fault becomes an InputError."""
+    content = read_bytes(path)
+    if not content.startswith(b"SIMPLE"):
+        raise InputError("this is not a FITS file. Give a HEALPix or CAR file in FITS.")
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            warnings.filterwarnings("error", message="(?s).*(truncated|Error validating header)")
+            with fits.open(io.BytesIO(content), lazy_load_hdus=False) as hdus:
+                yield hdus
+    except InputError:
+        raise
+    except (OSError, ValueError, TypeError, LookupError, Warning, fits.VerifyError) as error:
+        raise InputError(
+            f"it is truncated or damaged ({' '.join(str(error).split())}). Copy or make it again."
+        ) from None
+
+
+def extensions_with_maps(hdus: fits.HDUList, assume: Conventions) -> list[list[Plane]]:
+    """The planes of each extension that holds maps; of `assume.extension` alone if it does."""
+    filled = [hdu for hdu in hdus if hdu.data is not None and hdu.data.size]
+    if not filled:
+        raise InputError("it holds no map. Copy or make it again.")
+    # Where no header declares a map, reading the first extension says what is wrong with it.
+    maps = [hdu for hdu in filled if _declares_a_map(hdu)] or filled[:1]
+    if len(maps) > 1 and assume.extension is not None:
+        maps = [chosen_extension(hdus, maps, assume.extension)]
+    return [_planes(hdu, {**hdus[0].header, **hdu.header}) for hdu in maps]
+
+
+def chosen_extension(hdus: fits.HDUList, candidates: Sequence[Any], choice: str | int) -> Any:
+    for hdu in candidates:
+        if str(choice).upper() in (hdu.name.upper(), str(hdus.index(hdu))):
+            return hdu
+    found = ", ".join(f"{hdus.index(hdu)} ({hdu.name})" for hdu in candidates)
+    raise InputError(f"assume.extension is {choice}, but its maps are in {found}. Choose one.")
+
+
+def read_planes(
+    planes: Sequence[Plane], assume: Conventions, source: str, *, unbin_car: bool = False
+) -> SkyMap:
+    """The values, shape (n_planes, n_pix), with NaN where they are unobserved."""
+    parts = []
+    for hdu, own in groupby(planes, key=lambda plane: plane.hdu):
+        if hdu.is_image:
+            parts.append(_read_image(list(own), assume, source, unbin=unbin_car))
+        else:
+            parts.append(_read_table(list(own), assume, source))
+    if len({grid.key for _, grid in parts}) > 1:
+        raise InputError("its extensions have different pixels. Give T, Q and U on the same ones.")
+    return SkyMap(np.concatenate([values for values, _ in parts]), parts[0][1], source)
+
+
+def _declares_a_map(hdu: Any) -> bool:
+    if hdu.is_image:
+        return hdu.data.ndim > 1 and str(hdu.header.get("CTYPE1", "")).endswith("CAR")
+    if not {"NSIDE", "PIXTYPE", "ORDERING"} & set(hdu.header):
+        return False
+    # Planck repeats these keywords above its tables of beams.
+    size = hdu.data.field(0).size
+    return _lists_pixels(hdu) or hp.isnpixok(size) or size == _stated_range(hdu.header).size
+
+
+def _lists_pixels(hdu: Any) -> bool:
+    scheme = str(hdu.header.get("INDXSCHM", "")).upper()
+    return "EXPLICIT" in scheme or hdu.columns[0].name.upper() == "PIXEL"
+
+
+def _stated_range(header: Mapping[str, Any]) -> np.ndarray:
+    first, last = header.get("FIRSTPIX", 0), header.get("LASTPIX", -1)
+    valid = isinstance(first, int) and isinstance(last, int) and last < 12 * _MAX_NSIDE**2
+    return np.arange(first, last + 1) if valid and first >= 0 else np.arange(0)
+
+
+def _pixel_column(hdu: Any) -> int:
+    names = [column.name.upper() for column in hdu.columns]
+    return names.index("PIXEL") if "PIXEL" in names else 0
+
+
+def _planes(hdu: Any, header: Mapping[str, Any]) -> list[Plane]:
+    common_unit = first_stated(header, "BUNIT", "UNITS", "UNIT")
+    if hdu.is_image:
+        names = _image_plane_names(hdu)
+        return [Plane(name, common_unit, hdu, k, header) for k, name in enumerate(names)]
+    skipped = _pixel_column(hdu) if _lists_pixels(hdu) else None
+    return [
+        Plane(column.name, common_unit if is_silent(column.unit) else column.unit, hdu, k, header)
+        for k, column in enumerate(hdu.columns)
+        if k != skipped
+    ]
+
+
+def _extra_axes(hdu: Any) -> dict[int, str]:
+    """The type of each axis beyond the two of the sky, by its FITS number, slowest first."""
+    numbers = range(hdu.data.ndim, 2, -1)
+    return {n: str(hdu.header.get(f"CTYPE{n}", "")).strip().upper() for n in numbers}
+
+
+def _image_plane_names(hdu: Any) -> list[str]:
+    """Stokes parameters where that is the only axis with a choice; else places in the cube."""
+    header, axes = hdu.header, _extra_axes(hdu)
+    lengths = {n: header[f"NAXIS{n}"] for n in axes}
+    varying = [n for n in axes if lengths[n] > 1] or [n for n in axes if axes[n] == "STOKES"]
+    if len(varying) > 1:
+        return [f"plane{list(place)}" for place in np.ndindex(*lengths.values())]
+    if not varying:
+        return [""]
+    n = varying[0]
+    if axes[n] != "STOKES":
+        return [f"{axes[n]} {k}".strip() for k in range(lengths[n])]
+    value, pixel, step = (header.get(f"{key}{n}", 1) for key in ("CRVAL", "CRPIX", "CDELT"))
+    codes = (round(value + step * (k + 1 - pixel)) for k in range(lengths[n]))
+    return [_STOKES_CODES.get(code, f"Stokes code {code}") for code in codes]
+
+
+def _read_image(
+    planes: Sequence[Plane], assume: Conventions, source: str, *, unbin: bool
+) -> tuple[np.ndarray, Grid]:
+    hdu, header = planes[0].hdu, planes[0].header
+    check_projection(hdu.data, hdu.header)
+    stated = str(header["CTYPE1"]).split("-")[0]
+    if stated == "RA" and (assume.frame or "COORDSYS" in header):
+        # pixell writes RA---CAR whatever the frame.
+        stated = header.get("COORDSYS", "")
+    frame = assume.settle("frame", stated, source, default="equatorial")
+    cube = hdu.data.reshape(-1, *hdu.data.shape[-2:])[[plane.index for plane in planes]]
+    return read_car(
+        _unobserved_to_nan(cube, [header.get("BAD_DATA")]), hdu.header, frame, unbin=unbin
+    )
+
+
+def _read_table(
+    planes: Sequence[Plane], assume: Conventions, source: str
+) -> tuple[np.ndarray, Grid]:
+    hdu, header = planes[0].hdu, planes[0].header
+    values = np.array([_column(plane) for plane in planes])
+    listed = _lists_pixels(hdu)
+    nside = int(header.get("NSIDE", 0 if listed else np.sqrt(values.shape[1] / 12)))
+    whole = not listed and values.shape[1] == 12 * nside**2
+    if not whole:
+        pixels = hdu.data.field(_pixel_column(hdu)).ravel() if listed else _stated_range(header)
+        fits_sphere = len(pixels) == values.shape[1] and 0 <= pixels.min() <= pixels.max()
+        if not (0 < nside <= _MAX_NSIDE and fits_sphere and pixels.max() < 12 * nside**2):
+            raise InputError("its size and NSIDE do not make a HEALPix map. Write it with healpy.")
+        part, values = values, np.full((len(values), 12 * nside**2), np.nan, values.dtype)
+        values[:, pixels.astype(int)] = part
+    if assume.settle("ordering", header.get("ORDERING"), source) == "nested":
+        values = values[:, hp.ring2nest(nside, np.arange(values.shape[1]))]
+    frame = assume.settle("frame", first_stated(header, "COORDSYS", "COORD"), source)
+    return values, Grid.healpix(nside, frame)
+
+
+def _column(plane: Plane) -> np.ndarray:
+    column, marks = plane.hdu.columns[plane.index], [plane.header.get("BAD_DATA")]
+    if isinstance(column.null, int):
+        marks.append(column.null * (column.bscale or 1) + (column.bzero or 0))
+    return _unobserved_to_nan(plane.hdu.data.field(plane.index).ravel(), marks)
+
+
+def _unobserved_to_nan(values: np.ndarray, marks: Iterable[Any]) -> np.ndarray:
+    """UNSEEN, and the values that the header ``marks`` as missing, become NaN."""
+    values = values.astype(np.result_type(values.dtype.type, np.float32))
+    values[~(np.abs(values) < 1e-3 * abs(hp.UNSEEN))] = np.nan
+    for mark in marks:
+        if isinstance(mark, int | float) and 0 < abs(mark) < 1e-3 * abs(hp.UNSEEN):
+            values[np.isclose(values, mark, rtol=1e-7, atol=0)] = np.nan
+    return values
