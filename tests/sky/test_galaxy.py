@@ -168,7 +168,8 @@ def random_templates(tmp_path, monkeypatch):
             unit = "K" if "mbb_temperature" in role else unit
             sets = 3 if role in ("largescale_alm", "small_scale_cl") else 1
             if "galplane" in role:
-                hp.write_map(path, np.ones((4, 12 * 32**2)), column_units="uK_RJ", dtype=float)
+                units = ["", "K"] if "beta_Td" in role else ["uK_RJ"] * 4
+                hp.write_map(path, np.ones((len(units), 12 * 32**2)), column_units=units)
                 continue
             if "_cl" in role:
                 hp.write_cl(
