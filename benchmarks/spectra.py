@@ -7,7 +7,6 @@ up, as its cost is the same for each. Its coupling matrices are not counted; sob
 import resource
 import sys
 import time
-from dataclasses import replace
 from itertools import combinations_with_replacement
 from pathlib import Path
 from typing import Any
@@ -20,6 +19,7 @@ from soblike.runtime.checkpoints import Workspace
 from soblike.runtime.team import Team
 from soblike.sky.observation import SatObserver
 from soblike.sphere.grid import Grid
+from soblike.stages.sat.simulation import on_one_grid
 from soblike.workflows.parts.simulations import build_ensemble
 from soblike.workflows.parts.survey import describe_survey
 from soblike.workflows.parts.template import stated_template
@@ -49,7 +49,7 @@ def main(team: Team) -> None:
     fields, estimator = survey.fields, survey.estimator
     observer = SatObserver(survey.depth, sphere, estimator.binning.lmax)
     sky = simulated_sky(config, config.sky, estimator.footprint)
-    simulated = replace(ensemble.simulator, observer=observer).realisation(0, sky).maps()
+    simulated = on_one_grid(ensemble.simulator, observer).realisation(0, sky).maps()
     maps = [each.grid.on_whole_sphere(each.values, fill=0) for each in simulated]
 
     start = time.perf_counter()

@@ -11,6 +11,7 @@ import tempfile
 import time
 from collections import Counter
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -64,7 +65,7 @@ def set_up(config: Config, workspace: Workspace) -> Ensemble:
     _ = maker._tracer_mask, survey.fields.decoupling
     empty_sky = np.zeros((2, alm_size(config.spectra.band_limit)))
     survey.estimator.purify_simulations(NoiseFreeMaps(survey.observer, [empty_sky]))
-    return build_ensemble(config, survey, maker, workspace)
+    return replace(build_ensemble(config, survey, maker, workspace), inputs=("benchmark",))
 
 
 def main(team: Team) -> None:
@@ -83,7 +84,7 @@ def main(team: Team) -> None:
             for name in names:
                 setattr(module, name, timed(name, getattr(module, name)))
         start = time.perf_counter()
-        ensemble.complete([(sky, [1])], "benchmark")
+        ensemble.complete([(sky, [1])])
         total = time.perf_counter() - start
 
     for label, seconds in SECONDS.most_common():

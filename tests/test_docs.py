@@ -6,6 +6,7 @@ import shlex
 import shutil
 import subprocess
 import sys
+from itertools import product
 
 import numpy as np
 import pytest
@@ -84,8 +85,9 @@ def check_yaml(content, folder):
         assert len(sample) == 1
         assert np.isfinite(sample["chi2"]).all()
         return
-    for name in re.findall(r"\w+\.(?:fits|txt)", content):
-        (folder / name).touch()
+    for name, digit in product(re.findall(r"[\w/?*]+\.(?:fits|txt|npz)", content), "01"):
+        (path := folder / re.sub("[?*]", digit, name)).parent.mkdir(parents=True, exist_ok=True)
+        path.touch()
     load_config(write_config(folder, **settings))
 
 

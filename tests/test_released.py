@@ -12,6 +12,7 @@ import soblike
 from soblike import cli
 from soblike.config.run import load_config
 from soblike.runtime.checkpoints import Checkpoints
+from soblike.stages.sat.data import DATA_STEP
 
 from support import SHARED, make_info, needs_shared
 
@@ -115,9 +116,14 @@ def test_every_stored_setting_is_still_one():
 def test_stored_run_resumes_from_its_checkpoints(stored, monkeypatch):
     folder = stored / "reconstruct"
     before = sorted(folder.glob("checkpoints/*/*"))
-    monkeypatch.setattr(Checkpoints, "save", lambda store, *_: pytest.fail(store.step))
+    saved, save = [], Checkpoints.save
+    monkeypatch.setattr(
+        Checkpoints, "save", lambda s, *args: saved.append(s.step) or save(s, *args)
+    )
     found = soblike.preprocess(stored / "reconstruct.yaml", folder)
-    assert sorted(folder.glob("checkpoints/*/*")) == before
+    # The release did not measure the data's E-modes.
+    assert saved == [DATA_STEP]
+    assert all(path.exists() for path in before)
     assert not (folder / "previous").exists()
     assert_same_result(found, soblike.read_dataset(RELEASED / "reconstruct/dataset.fits"))
 

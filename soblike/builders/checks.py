@@ -2,11 +2,12 @@
 
 import logging
 from collections.abc import Sequence
-from itertools import combinations
+from itertools import chain, combinations
 from pathlib import Path
 
 from soblike.builders.cost import analysis_memory, estimate_cost, number_of_spectra
 from soblike.config.run import Config
+from soblike.config.sat import SatBand
 from soblike.errors import InputError
 from soblike.runtime.checkpoints import fingerprint
 from soblike.runtime.machine import checkpoint_bytes, free_disk, in_gigabytes, machine_memory
@@ -26,6 +27,15 @@ def check_feasible(config: Config, folder: Path, team: Team, until: str) -> None
         )
     for band in config.sat.bands.values():
         _warn_of_repeats(band.splits)
+        _check_noise_simulations_differ(band)
+        if band.null_splits and not config.null_tests:
+            raise InputError("null_splits would be ignored. Set null_tests: true.")
+        alone = len(config.sat.bands) == 1 and not config.has_template_field
+        if alone and any(len(s) < 2 for null in band.null_splits.values() for s in null.values()):
+            raise InputError(
+                "a null split with one map on each side has nothing to be crossed with. Give "
+                "each side two or more maps with independent noise, or add a band."
+            )
     if until == "covariance":
         _check_simulation_count(config)
     cost = estimate_cost(config, team.threads, until)
@@ -59,28 +69,54 @@ def _check_memory(each_rank: float, team: Team) -> None:
 
 
 def _check_simulation_count(config: Config) -> None:
-    n_pairs, settings = number_of_spectra(config), config.covariance
-    if any(config.sat.filters) and settings.method != "simulations":
+    n_pairs, method = number_of_spectra(config), config.covariance.method
+    count, available = len(config.covariance_simulations), config.sat.n_noise_simulations
+    if any(config.sat.filters) and method != "simulations":
         raise InputError(
             "a filter removes modes, which the analytic covariance does not know, so it would "
             "understate σ(r). Set covariance.method to simulations."
         )
-    if config.null_tests and settings.count < MIN_NULL_SIMULATIONS:
+    stated, more = f"covariance.simulations is {count}", "Raise it"
+    if available is not None:
+        if method == "analytic":
+            log.warning(
+                "The analytic covariance ignores noise_simulations. Use method: calibrated."
+            )
+        if count > available:
+            raise InputError(
+                f"{stated}, but there are only {available} noise simulations, and none is used "
+                "twice. Lower it, or give more."
+            )
+        if count == available:
+            stated, more = f"there are {count} noise simulations", "Give more"
+    if config.null_tests and count < MIN_NULL_SIMULATIONS:
         raise InputError(
             f"null_tests needs at least {MIN_NULL_SIMULATIONS} simulations, and the covariance "
-            f"runs {settings.count}. Raise covariance.simulations, with a method that uses them."
+            f"runs {count}. Raise covariance.simulations, with a method that uses them, and give "
+            "as many noise simulations if you give any."
         )
     needed = simulations_needed(n_pairs)
-    if settings.method == "simulations" and settings.count < needed:
+    if method == "simulations" and count < needed:
         raise InputError(
-            f"covariance.simulations is {settings.count}, which would understate σ(r): "
-            f"{n_pairs} spectra need at least {needed}. Raise it, or use method: calibrated."
+            f"{stated}, which would understate σ(r): {n_pairs} spectra need at least {needed}. "
+            f"{more}, or use method: calibrated."
         )
-    if settings.method == "calibrated" and settings.count < MIN_CALIBRATION_SIMULATIONS:
+    if method == "calibrated" and count < MIN_CALIBRATION_SIMULATIONS:
         raise InputError(
-            f"covariance.simulations is {settings.count}, but a calibration needs at least "
-            f"{MIN_CALIBRATION_SIMULATIONS}. Raise it, or use method: analytic."
+            f"{stated}, but a calibration needs at least {MIN_CALIBRATION_SIMULATIONS}. "
+            f"{more}, or use method: analytic."
         )
+
+
+def _check_noise_simulations_differ(band: SatBand) -> None:
+    seen = {fingerprint(path): path for path in band.splits}
+    for path in chain.from_iterable(band.noise_simulations):
+        if (digest := fingerprint(path)) in seen:
+            raise InputError(
+                f"{path}: it is the same map as {seen[digest]}, so the covariance would be too "
+                "small. Make each pattern of noise_simulations match one split's simulations."
+            )
+        seen[digest] = path
 
 
 def _warn_of_repeats(splits: Sequence[Path]) -> None:

@@ -50,8 +50,10 @@ def estimate_cost(config: Config, threads: int, until: str = "covariance") -> Co
 
 def _sat_cost(config: Config, threads: int, until: str) -> Cost:
     sat, lmax, nside = config.sat, config.spectra.band_limit, config.sat.nside or 0
-    count = {"template": 0, "spectra": 1, "covariance": 1 + config.covariance.count}[until]
-    n_maps = sum(len(band.splits) or sat.splits for band in sat.bands.values()) + 1
+    count = {"template": 0, "spectra": 1, "covariance": 1 + len(config.covariance_simulations)}[
+        until
+    ]
+    n_maps = sum(map(sat.n_splits, sat.bands)) + 1
     oversampling = max(3 * nside / lmax, 1)
     work = count * n_maps * _SAT_TRANSFORMS_A_MAP * oversampling * (lmax / _TIMED_LMAX) ** 3
 

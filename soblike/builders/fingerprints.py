@@ -5,12 +5,14 @@ what is absent, or at its default, in every configuration that was possible befo
 """
 
 from soblike.config.run import Config
-from soblike.config.sat import Sat
+from soblike.config.sat import Sat, SatBand
 from soblike.config.sky import Sky
 from soblike.runtime.checkpoints import Inputs, fingerprint
 from soblike.runtime.output_folder import (
+    CALIBRATION,
     FINAL_PRODUCTS,
     MAPS,
+    POLARIZATION,
     SPECTRA,
     TEMPLATE_MAP,
     TEMPLATE_TABLE,
@@ -27,13 +29,29 @@ def estimator_inputs(config: Config, residual_lensing: float) -> Inputs:
     residual = residual_lensing if config.sat.weights == "optimal" else False
     overlap = (config.lat.hits, config.lat.assume) if config.overlaps_lat else False
     # The built-in bands in another order would pass for the default.
-    return config.sat, list(config.sat.bands), config.spectra, residual, overlap
+    return (
+        _without(config.sat, "noise_simulations", "null_splits"),
+        list(config.sat.bands),
+        config.spectra,
+        residual,
+        overlap,
+    )
 
 
-def simulation_inputs(config: Config, estimator: Inputs) -> Inputs:
-    """For the spectra of a SAT simulation, beside its sky."""
+def simulation_inputs(config: Config, estimator: Inputs, measured: Inputs) -> Inputs:
+    """For the spectra of a SAT simulation, beside its sky and given what was ``measured``."""
     template = template_inputs(config) if config.template_source == "reconstruct" else ()
-    return *estimator, config.seed, config.cosmology, config.template, *template
+    noise = [band.noise_simulations for band in config.sat.bands.values()]
+    own_noise = (fingerprint(noise),) if any(noise) else ()
+    return (
+        *estimator,
+        config.seed,
+        config.cosmology,
+        config.template,
+        *template,
+        *own_noise,
+        *measured,
+    )
 
 
 def sky_inputs(sky: Sky, sat: Sat) -> Inputs:
@@ -86,8 +104,10 @@ def product_keys(config: Config, simulations: Inputs) -> dict[str, str]:
     spectra = fingerprint(
         *simulations, *sky_inputs(config.sky, config.sat), own_lat, config.blinding_file
     )
-    dataset = fingerprint(spectra, config.covariance, config.null_tests)
-    keys = {SPECTRA: spectra, **dict.fromkeys(FINAL_PRODUCTS, dataset)}
+    named_nulls = [band.null_splits for band in config.sat.bands.values() if band.null_splits]
+    dataset = fingerprint(spectra, config.covariance, config.null_tests, *named_nulls)
+    keys = dict.fromkeys((SPECTRA, POLARIZATION, CALIBRATION), spectra)
+    keys |= dict.fromkeys(FINAL_PRODUCTS, dataset)
     if config.template_source == "reconstruct":
         keys |= dict.fromkeys((TEMPLATE_MAP, TEMPLATE_TABLE), spectra)
     if config.write_maps:
@@ -100,3 +120,10 @@ def _reconstruction_inputs(config: Config) -> Inputs:
     estimators, _ = config.tracers.selected(has_maps=config.lat.has_maps)
     ranges = config.template.lmax, config.template.e_lmin, config.spectra.band_limit
     return config.cosmology, estimators, ranges
+
+
+def _without(sat: Sat, *settings: str) -> Sat:
+    """``sat`` with some settings of each band at their defaults."""
+    defaults = {name: SatBand.model_fields[name].default for name in settings}
+    bands = {name: band.model_copy(update=defaults) for name, band in sat.bands.items()}
+    return sat.model_copy(update={"bands": bands})

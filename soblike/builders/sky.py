@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from soblike.builders.fingerprints import sky_inputs
-from soblike.builders.sat import sat_bands
+from soblike.builders.sat.bandpasses import sat_bands
 from soblike.config.run import Config
 from soblike.config.sky import Foregrounds, Sky
 from soblike.errors import InputError

@@ -13,14 +13,3 @@ class Covariance(Section):
     neighbours: Annotated[int, Field(ge=0)] = 2
     fit_foregrounds: bool | None = None
     lensing_amplitude: Annotated[float, Field(gt=0, le=4)] = 1.0
-
-    @property
-    def count(self) -> int:
-        """The number of simulations to run."""
-        default = {"simulations": 500, "calibrated": 20, "analytic": 0}[self.method]
-        return default if self.simulations is None or not default else self.simulations
-
-    @property
-    def indices(self) -> range:
-        """Their numbers; 0 is the data."""
-        return range(1, self.count + 1)

@@ -2,16 +2,17 @@
 
 from typing import Annotated, Any, Self
 
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import Field, model_validator
 
 from soblike.config.schema import (
+    UNLESS_BEAM,
     Assume,
     File,
+    Files,
     NonNegative,
     Nside,
     Positive,
     Section,
-    as_list,
     word_or_file,
 )
 from soblike.errors import InputError
@@ -23,11 +24,12 @@ Multipole = Annotated[int, Field(ge=2, le=MAX_LAT_LMAX)]
 
 class LatBand(Section):
     frequency: Positive
-    fwhm_arcmin: Annotated[float, Field(ge=0, le=20)]
+    beam: File | None = None
+    fwhm_arcmin: Annotated[Annotated[float, Field(ge=0, le=20)] | None, *UNLESS_BEAM] = None
     noise_uk_arcmin: Positive
     ell_knee: NonNegative = LAT_ELL_KNEE
     alpha_knee: Annotated[float, Field(ge=-10, lt=0)] = LAT_ALPHA_KNEE
-    maps: Annotated[list[File], BeforeValidator(as_list)] = []
+    maps: Files = []
 
 
 class Lat(Section):

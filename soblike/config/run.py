@@ -31,6 +31,7 @@ from soblike.io.text.yaml_file import read_yaml
 FORMAT_VERSION = 1
 # The fewest simulations behind a template model, unless template.simulations says otherwise.
 _TEMPLATE_SIMULATIONS = 20
+_DEFAULT_SIMULATIONS = {"simulations": 500, "calibrated": 20}
 
 
 class Config(Section):
@@ -63,9 +64,19 @@ class Config(Section):
         return self.template_source != "none" and not self.template.subtract
 
     @property
+    def covariance_simulations(self) -> range:
+        """Their numbers; 0 is the data. Unless it is set, each noise simulation makes one."""
+        method, count = self.covariance.method, self.covariance.simulations
+        if count is None:
+            count = self.sat.n_noise_simulations or _DEFAULT_SIMULATIONS.get(method, 0)
+        return range(1, 1 if method == "analytic" else count + 1)
+
+    @property
     def template_simulations(self) -> int:
         """How many simulations give the mean field, the tracer weights and the model."""
-        return self.template.simulations or max(self.covariance.count, _TEMPLATE_SIMULATIONS)
+        return self.template.simulations or max(
+            len(self.covariance_simulations), _TEMPLATE_SIMULATIONS
+        )
 
     @property
     def has_template_inputs(self) -> bool:

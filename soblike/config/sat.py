@@ -6,17 +6,24 @@ from typing import Annotated, Any, Self
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from soblike.config.schema import (
+    EVEN,
+    UNLESS_BEAM,
     Assume,
     File,
+    FilePairs,
+    Files,
+    HitMaps,
     NonNegative,
     Nside,
     Positive,
     Section,
+    check_hit_maps,
     number_or_file,
     word_or_file,
 )
-from soblike.errors import InputError
+from soblike.errors import InputError, blaming
 from soblike.io.dataset import TEMPLATE_NAME
+from soblike.io.maps.conventions import Conventions
 from soblike.survey.instrument import SAT_CHANNELS
 
 
@@ -33,9 +40,9 @@ BandName = Annotated[str, AfterValidator(_band_name)]
 
 class Filter(Section):
     transfer: File | None = None
-    pairs: list[tuple[File, File]] = []
+    pairs: FilePairs = []
     remove_m_below: Annotated[int, Field(ge=1)] | None = None
-    e_pairs: list[tuple[File, File]] = []
+    e_pairs: FilePairs = []
 
     @model_validator(mode="after")
     def _one_source(self) -> Self:
@@ -47,12 +54,18 @@ class Filter(Section):
 class SatBand(Section):
     frequency: Positive | None = None
     bandpass: File | None = None
-    fwhm_arcmin: Annotated[float, Field(ge=0, le=600)]
+    beam: File | None = None
+    fwhm_arcmin: Annotated[Annotated[float, Field(ge=0, le=600)] | None, *UNLESS_BEAM] = None
     noise_uk_arcmin: Positive | None = None
     ell_knee: NonNegative = 0.0
     alpha_knee: Annotated[float, Field(ge=-10, lt=0)] = -3.0
-    splits: list[File] = []
+    splits: Files = []
     filter: Filter | None = None
+    angle_deg: Annotated[float, Field(ge=-90, le=90)] = 0.0
+    hits: HitMaps = []
+    noise_simulations: list[Files] = []
+    null_splits: dict[str, dict[str, Files]] = {}
+    assume: Assume = Assume()
 
     @model_validator(mode="after")
     def _complete(self) -> Self:
@@ -65,7 +78,29 @@ class SatBand(Section):
             )
         if self.noise_uk_arcmin is None and not self.splits:
             raise InputError("it has no maps and no noise level. Give splits or noise_uk_arcmin.")
+        if not self.splits and (self.noise_simulations or self.null_splits):
+            raise InputError("noise_simulations and null_splits go with maps. Give splits too.")
+        self._check_noise_simulations()
+        for name, sides in self.null_splits.items():
+            if len(sides) != 2 or len(counts := set(map(len, sides.values()))) > 1 or 0 in counts:
+                raise InputError(
+                    f"the null split {name} needs two named sides with equally many maps, as in "
+                    "{wet: [a.fits], dry: [b.fits]}. Correct it."
+                )
         return self
+
+    def _check_noise_simulations(self) -> None:
+        counts = [len(files) for files in self.noise_simulations]
+        if counts and len(counts) != len(self.splits):
+            raise InputError(
+                f"noise_simulations has {len(counts)} entries for {len(self.splits)} splits. Give "
+                "each split one pattern, or one list, of its simulations."
+            )
+        if len(set(counts)) > 1 or 0 in counts:
+            raise InputError(
+                f"its splits have {', '.join(map(str, counts))} noise simulations. Give each the "
+                "same number."
+            )
 
 
 class Sat(Section):
@@ -82,6 +117,23 @@ class Sat(Section):
     pixel_window: bool = False
     filter: Filter | None = None
     assume: Assume = Assume()
+    calibrate_angles: bool = False
+
+    def n_splits(self, name: str) -> int:
+        """A band has as many splits as maps, or else as hit maps, or else as `splits` says."""
+        band = self.bands[name]
+        from_hits = len(band.hits) if band.hits != EVEN and len(band.hits) > 1 else 0
+        return len(band.splits) or from_hits or self.splits
+
+    def conventions(self, name: str) -> Conventions:
+        """What to assume of a band's files."""
+        return self.bands[name].assume.over(self.assume).conventions
+
+    @property
+    def n_noise_simulations(self) -> int | None:
+        """The fewest that any band with noise simulations has."""
+        given = [band.noise_simulations for band in self.bands.values() if band.noise_simulations]
+        return min((len(splits[0]) for splits in given), default=None)
 
     @property
     def filters(self) -> list[Filter | None]:
@@ -102,6 +154,8 @@ class Sat(Section):
         for name, band in self.bands.items():
             if self.has_maps and not band.splits:
                 raise InputError(f"{name} has no splits, while other bands do. Give it some.")
+            with blaming(f"bands.{name}"):
+                check_hit_maps(band.hits, self.n_splits(name))
         mask = self.galactic_mask
         if mask is not None and isinstance(self.weights, Path):
             raise InputError("a weights file is used as it is. Put galactic_mask into that file.")

@@ -1,7 +1,10 @@
 """The machinery under the configuration: strict sections, paths, and readable errors."""
 
+import glob
 import os
+import re
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Annotated, Any, Literal, TypeVar
 
@@ -16,12 +19,14 @@ from pydantic import (
     ValidationInfo,
     model_validator,
 )
+from pydantic_core import PydanticCustomError
 
 from soblike.errors import InputError, suggestion
 from soblike.io.files import existing_file, expanded
 from soblike.io.maps.conventions import Conventions
 from soblike.io.units import map_unit
 
+EVEN = "even"
 MAX_NSIDE = 8192
 MAX_SIMULATIONS = 100_000
 _UNIT_NAMES = {1e6: "K", 1e3: "mK", 1.0: "uK", 1e-3: "nK"}
@@ -69,7 +74,65 @@ def _resolve(value: Any, info: ValidationInfo) -> Path:
     return existing_file(folder / expanded(value)).absolute()
 
 
+def _matches(value: Any, info: ValidationInfo) -> list[Any]:
+    """The files that a pattern matches, in sorted order; anything else stands for itself."""
+    if not isinstance(value, str) or not re.search(r"[*?[]", value):
+        return [value]
+    folder = (info.context or {}).get("folder", Path())
+    with suppress(InputError):
+        return [_resolve(value, info)]
+    found = sorted(glob.glob(str(expanded(value)), root_dir=folder, recursive=True))  # noqa: PTH207
+    if not found:
+        raise InputError(f"{value}: no file matches this pattern in {folder.absolute()}. Check it.")
+    return found
+
+
+def _expand(value: Any, info: ValidationInfo) -> Any:
+    items = as_list(value)
+    if not isinstance(items, list | tuple):
+        return value
+    return [match for item in items for match in _matches(item, info)]
+
+
+def _expand_pairs(value: Any, info: ValidationInfo) -> Any:
+    if not isinstance(value, list | tuple):
+        return value
+    pairs: list[Any] = []
+    for pair in value:
+        if not isinstance(pair, list | tuple) or len(pair) != 2:
+            raise InputError(f"{pair!r} is not a pair. Give a list of [before, after].")
+        before, after = (_matches(side, info) for side in pair)
+        if len(before) != len(after):
+            raise InputError(
+                f"{pair[0]} stands for {len(before)} file(s), and {pair[1]} for {len(after)}. "
+                "Give each file its partner."
+            )
+        pairs += zip(before, after, strict=True)
+    return pairs
+
+
+def _even_or_files(value: Any, info: ValidationInfo) -> Any:
+    if value in (EVEN, [EVEN]):
+        return EVEN
+    found = _expand(value, info)
+    return [_resolve(item, info) for item in (found if isinstance(found, list) else [found])]
+
+
+def _fwhm_unless_beam(fwhm: float | None, info: ValidationInfo) -> float | None:
+    if fwhm is None and "beam" in info.data and info.data["beam"] is None:
+        raise PydanticCustomError("missing", "missing")
+    if fwhm is not None and info.data.get("beam") is not None:
+        raise InputError("it would be ignored, as the band has a beam. Remove one of them.")
+    return fwhm
+
+
 File = Annotated[Path, BeforeValidator(_resolve)]
+Files = Annotated[list[File], BeforeValidator(_expand)]
+FilePairs = Annotated[list[tuple[File, File]], BeforeValidator(_expand_pairs)]
+# A list of hit maps, or the word for a band whose depth is the same everywhere.
+HitMaps = Annotated[Any, BeforeValidator(_even_or_files)]
+# For a band's fwhm_arcmin, which must come after its beam.
+UNLESS_BEAM = AfterValidator(_fwhm_unless_beam), Field(validate_default=True)
 
 
 def word_or_file(*words: str) -> BeforeValidator:
@@ -126,6 +189,10 @@ class Assume(Section):
     scalar_column: Place | None = None
     extension: Place | None = None
 
+    def over(self, general: "Assume") -> "Assume":
+        """These assumptions of one band, completed by those of its section."""
+        return general.model_copy(update=self.model_dump(exclude_none=True))
+
     @property
     def conventions(self) -> Conventions:
         return Conventions(**self.model_dump(exclude_none=True))
@@ -175,3 +242,11 @@ def _describe(error: Any) -> str:
     if error["type"] in ("model_type", "dict_type"):
         return f"{place} is {error['input']!r}. Give it settings, as 'name: value'."
     return f"{place} is {error['input']!r}. {error['msg'].replace('Input should', 'It should')}."
+
+
+def check_hit_maps(hits: Any, n_splits: int) -> None:
+    if hits != EVEN and len(hits) not in (0, 1, n_splits):
+        raise InputError(
+            f"there are {len(hits)} hit maps for {n_splits} splits. Give one for each split, or "
+            "one for the band."
+        )

@@ -6,6 +6,7 @@ It is astropy's, with the spellings of CMB files beside it.
 import re
 import warnings
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 from astropy import units
@@ -46,6 +47,7 @@ def is_silent(stated: object) -> bool:
     return str(stated or "").strip().lower() in _SILENT
 
 
+@lru_cache(maxsize=256)
 def parse_unit(text: str) -> units.UnitBase | None:
     """The unit without its CMB or Rayleigh-Jeans label; None if ``text`` is not a unit."""
     plain = _LATEX.sub("", text).translate(_TYPOGRAPHY).strip()

@@ -1,13 +1,14 @@
 """The spectra that a sky with uniform SEDs puts into all pairs of fields."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from soblike.io.dataset import Band, TemplateModel
-from soblike.model.cmb import BB, CMBSpectra
-from soblike.model.cmb_signal import CMBResponse, cmb_response
+from soblike.model.cmb import BB, EE, CMBSpectra
+from soblike.model.cmb_signal import CMBResponse, cmb_response, template_counts
 from soblike.model.foregrounds import ForegroundModel
 
 
@@ -48,8 +49,26 @@ class SkyModel:
         return cmb_response(len(self.bands), self.n_fields, self.template, self.lmax)
 
     def spectra(self, sky: SkyParameters) -> np.ndarray:
-        """C_ℓ in μK² of every pair of fields, shape (n_pairs, lmax + 1)."""
+        """C_ℓ^BB in μK² of every pair of fields, shape (n_pairs, lmax + 1)."""
         tensor, lensing = sky.r * self.tensor_bb, sky.lensing_amplitude * self.lensing_bb
-        galaxy = ForegroundModel(self.bands, n_fields=self.n_fields, lmax=self.lmax)
-        foregrounds = np.sum(list(galaxy(sky.foregrounds).values()), axis=0)
-        return self.cmb_response.spectra(tensor, lensing) + foregrounds.T
+        return self.cmb_response.spectra(tensor, lensing) + self._galaxy(sky.foregrounds).T
+
+    def ee_spectra(self, foregrounds: Mapping[str, float]) -> np.ndarray:
+        """The same of EE, for power laws with the amplitudes of EE. The template has none."""
+        of_bands = template_counts(len(self.bands), self.n_fields) == 0
+        return (
+            np.outer(of_bands, self.cmb.lensed[EE, : self.lmax + 1]) + self._galaxy(foregrounds).T
+        )
+
+    def foregrounds_through(
+        self, windows: np.ndarray | None
+    ) -> Callable[[Mapping[str, float]], np.ndarray]:
+        """A function from parameters to the foregrounds' bandpowers, shape (n_bins, n_pairs)."""
+        galaxy = ForegroundModel(
+            self.bands, n_fields=self.n_fields, lmax=self.lmax, windows=windows
+        )
+        return lambda parameters: np.sum(list(galaxy(parameters).values()), axis=0)
+
+    @cached_property
+    def _galaxy(self) -> Callable[[Mapping[str, float]], np.ndarray]:
+        return self.foregrounds_through(None)

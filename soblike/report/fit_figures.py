@@ -42,6 +42,21 @@ def all_spectra(spectra: ModelSpectra, fields: list[str]) -> Figure:
     return figure
 
 
+def band_spectra(ells: np.ndarray, curves: Mapping[str, np.ndarray], kind: str) -> Figure:
+    """A panel for each band, whose curves are its bandpowers, their errors and their model."""
+    columns = min(len(curves), 3)
+    rows = -(-len(curves) // columns)
+    figure = new_figure(3.3 * columns + 0.4, 2.3 * rows + 0.4)
+    for place, (band, (data, errors, model)) in enumerate(curves.items(), 1):
+        axes = figure.add_subplot(rows, columns, place)
+        axes.errorbar(ells, data, errors, fmt="o", ms=2.5, lw=0.6, color=COLOURS["delensing"])
+        axes.plot(ells, model, color="black", lw=1)
+        axes.set_title(literal(band), fontsize=9)
+    figure.supxlabel("ℓ")
+    figure.supylabel(f"$D_ℓ^{{{kind}}}$ [μK²]")
+    return figure
+
+
 def r_posteriors(chains: Mapping[str, MCSamples]) -> Figure:
     figure = new_figure(7, 3.6)
     axes = figure.subplots()

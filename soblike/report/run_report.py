@@ -41,6 +41,7 @@ def write_report(results: Results, folder: Path) -> None:
         "Footprints and weights": _footprints(results),
         "Lensing template": _template(results),
         "Spectra": _spectra(results),
+        "Angles and gains": _calibration(results),
         "Filtering": _filtering(results),
         "Null tests": _null_tests(results),
         "All parameters": [image(triangle, "68% and 95% regions of the posterior.")],
@@ -116,6 +117,30 @@ def _spectra(results: Results) -> list[str]:
     return [image(png(figure), "Bandpowers and the best fit. Hollow points are negative.")]
 
 
+def _calibration(results: Results) -> list[str]:
+    if not (record := results.calibration):
+        return []
+
+    def cell(kind: str, band: str) -> str:
+        found = record[kind].get(band)
+        return f"{found['value']:.3f} ± {found['sigma']:.3f}" if found else "–"
+
+    diagnostics, ells = results.diagnostics, results.diagnostics["ells"]
+    rows = [(band, cell("angles_deg", band), cell("gains", band)) for band in record["angles_deg"]]
+    fate = "removed" if record["angles_removed"] else "not removed, beyond any angle_deg"
+    parts = [table(("Band", f"angle in degrees ({fate})", "gain"), rows)]
+    for kind, caption in (
+        (
+            "ee",
+            "EE of the CMB's bands, against the theory with fitted foregrounds and a gain of 1.",
+        ),
+        ("eb", "EB before any measured angle is removed, against what that angle gives."),
+    ):
+        if curves := of_kind(diagnostics, kind):
+            parts.append(image(png(fit_figures.band_spectra(ells, curves, kind.upper())), caption))
+    return parts
+
+
 def _filtering(results: Results) -> list[str]:
     if not (transfers := of_kind(results.diagnostics, "transfer")):
         return []
@@ -135,18 +160,19 @@ def _filtering(results: Results) -> list[str]:
 def _null_tests(results: Results) -> list[str]:
     if not (record := results.null_tests):
         return []
-    cells: dict[tuple[str, int], dict[str, str]] = defaultdict(dict)
+    cells: dict[tuple[str, int | str], dict[str, str]] = defaultdict(dict)
     for test in record["tests"]:
         text = f"{test['chi2']:.1f} ({test['probability']:.2g})"
         cells[test["band"], test["split"]][f"× {test['against']}"] = text
-    header = ("Band", "split", *next(iter(cells.values())))
+    partners = list(dict.fromkeys(partner for row in cells.values() for partner in row))
+    rows = [(*key, *(row.get(partner, "–") for partner in partners)) for key, row in cells.items()]
     return [
         paragraph(record["verdict"], warning=not record["passed"]),
         paragraph(
-            "Each split, less the mean of the others, is crossed with itself, the band's map and "
-            f"the template: χ² over {record['tests'][0]['n_bins']} bins (probability to exceed)."
+            "Each split less the others, and each named difference, is crossed with other maps: "
+            f"χ² over {record['tests'][0]['n_bins']} bins (probability to exceed)."
         ),
-        table(header, [(*key, *row.values()) for key, row in cells.items()]),
+        table(("Band", "split", *partners), rows),
     ]
 
 

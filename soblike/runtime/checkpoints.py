@@ -6,7 +6,7 @@ import logging
 import zipfile
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -48,7 +48,7 @@ def _plain(value: Any) -> Any:
         raise InputError(f"{value}: cannot be read ({error.strerror}). Check it.") from None
 
 
-@lru_cache(maxsize=1024)
+@cache
 def _file_digest(path: Path, *_status: int) -> str:
     with path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()

@@ -5,7 +5,7 @@ import json
 import logging
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
-from itertools import count, product
+from itertools import count
 from pathlib import Path
 
 from soblike.errors import InputError
@@ -19,6 +19,8 @@ SPECTRA = "spectra.fits"
 DATASET = "dataset.fits"
 TEMPLATE_MAP = "template.fits"
 TEMPLATE_TABLE = "template.txt"
+POLARIZATION = "polarization.fits"
+CALIBRATION = "calibration.json"
 MAPS = "maps"
 DIAGNOSTICS = "diagnostics.npz"
 NULL_TESTS = "null_tests.json"
@@ -82,11 +84,8 @@ def set_aside_stale(folder: Path, keys: dict[str, str], inputs: Iterable[Path]) 
         recorded = dict(json.loads((folder / _MANIFEST).read_text())["products"])
     except (OSError, ValueError, LookupError, TypeError):
         recorded = {}
-    needed = {
-        name
-        for name, path in product({*recorded, *keys}, inputs)
-        if path.resolve().is_relative_to((folder / name).resolve())
-    }
+    holders = {place for path in map(Path.resolve, inputs) for place in (path, *path.parents)}
+    needed = {name for name in {*recorded, *keys} if (folder / name).resolve() in holders}
     if clashes := sorted(needed & set(keys)):
         raise InputError(
             f"{folder / clashes[0]}: it is an input, and this run would write over it. "

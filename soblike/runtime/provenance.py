@@ -5,6 +5,8 @@ from pathlib import Path
 from typing import Any
 
 _LIBRARIES = ("camb", "cobaya", "ducc0", "healpy", "numpy", "sacc", "scipy")
+# Simulations come by the thousand.
+_MOST_LISTED = 64
 
 
 def provenance(command: str, settings: dict[str, Any]) -> dict[str, Any]:
@@ -19,6 +21,8 @@ def provenance(command: str, settings: dict[str, Any]) -> dict[str, Any]:
 def _without_folders(value: Any) -> Any:
     if isinstance(value, dict):
         return {key: _without_folders(item) for key, item in value.items()}
+    if isinstance(value, list) and len(value) > _MOST_LISTED:
+        return [*_without_folders(value[:2]), f"and {len(value) - 2} more"]
     if isinstance(value, list | tuple):
         return [_without_folders(item) for item in value]
     return value.name if isinstance(value, Path) else value

@@ -7,7 +7,7 @@ import numpy as np
 
 from soblike.arrays import safe_ratio
 from soblike.sky.random import Realisation
-from soblike.sphere.alm import gaussian_alm
+from soblike.sphere.alm import change_frame, gaussian_alm
 from soblike.sphere.batched import BatchedSynthesis, tables_fit
 from soblike.sphere.grid import Grid, SkyMap
 from soblike.survey.footprint import depth_on
@@ -27,14 +27,15 @@ class SatObserver:
 
     def __init__(self, footprint: SkyMap, sphere: Grid, lmax: int, *, reused: bool = False) -> None:
         depth = depth_on(footprint, sphere)
-        self.grid, pixels = sphere.covering(depth)
-        self.observed = depth[pixels] > 0
+        self.sphere, (self.grid, self.pixels) = sphere, sphere.covering(depth)
+        self.observed = depth[self.pixels] > 0
         self._lmax, self._reused = lmax, reused
-        self._noise_scale = cache(lambda own: noise_scale(depth_on(own, sphere)[pixels]))
+        self._noise_scale = cache(lambda own: noise_scale(depth_on(own, sphere)[self.pixels]))
 
     def maps(self, skies: Sequence[np.ndarray]) -> Iterator[np.ndarray]:
         """The map of each set of E and B coefficients, shape (2, n_alm)."""
-        if len(skies) and self._reused and tables_fit(self.grid, self._lmax, count=2):
+        skies = [change_frame(sky, "equatorial", self.grid.frame) for sky in skies]
+        if skies and self._reused and tables_fit(self.grid, self._lmax, count=2):
             return self._batched(skies)
         return (self.grid.complex_synthesis(sky.astype(np.complex64), 2) for sky in skies)
 

@@ -66,6 +66,13 @@ class AnalyticModel:
         mixed = self._between(*sky, self._noise[0], self._noise_at_nodes)
         return np.array([self._between(*sky, *sky), mixed + mixed.T, self._noise_covariance])
 
+    def eb_covariance(self, ee: np.ndarray, bb: np.ndarray) -> np.ndarray:
+        """That of (EB + BE)/2 for a sky without any, given its EE and BB as for `covariance`."""
+        terms, noise = self._signal_terms, (self._noise[0], self._noise_at_nodes)
+        signal = self._between(terms, self._at_nodes(terms, ee), terms, self._at_nodes(terms, bb))
+        mixed = self._between(terms, self._at_nodes(terms, ee + bb), *noise)
+        return (signal + signal.T + mixed + mixed.T) / 4 + self._noise_covariance / 2
+
     @cached_property
     def _signal_terms(self) -> Terms:
         """One for each pair of fields."""
@@ -143,7 +150,9 @@ def _wick_counts(layout: SplitLayout, first: Terms, second: Terms) -> sparse.csc
     W_p is the weight of each pair of maps in spectrum p, and A_t the incidence of term t.
     """
     n_maps, n_pairs = layout.n_maps, layout.cross_weights.shape[0]
-    weights = layout.cross_weights.reshape(n_pairs * n_maps, n_maps)
+    transposed = np.arange(n_maps**2).reshape(n_maps, n_maps).T.ravel()
+    symmetric = (layout.cross_weights + layout.cross_weights[:, transposed]) / 2
+    weights = symmetric.reshape(n_pairs * n_maps, n_maps)
 
     def products(terms: Terms, *, transposed: bool) -> sparse.csr_array:
         """W_p·A_t, raveled, in row (p, t)."""

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.linalg import block_diag, eigh
 from scipy.optimize import minimize
 
+from soblike.arrays import pair_indices, pair_lookup
 from soblike.errors import InputError
 
 # A covariance from simulations may understate parameter errors by this much at most.
@@ -79,6 +80,34 @@ def calibrated_covariance(
     scales = np.exp(features @ minimize(deviance, np.zeros(4), method="L-BFGS-B").x / 2)
     rescale = (roots @ rotations * scales[:, None]) @ to_modes
     return block_diag(*rescale) @ analytic @ block_diag(*rescale).T
+
+
+def with_noise_excess(parts: np.ndarray, simulations: np.ndarray, n_bands: int) -> np.ndarray:
+    """``parts`` with the noise² part rescaled, pair by pair, to simulations of real noise.
+
+    Noise that favours some modes, as stripes do, has more variance than its power suggests. A
+    factor is fitted for each band, and one more for all auto-spectra: two bands need not favour
+    the same modes. The first ``n_bands`` fields are the bands.
+    """
+    n_sims, n_bins, n_pairs = simulations.shape
+    first, second = pair_indices(len(pair_lookup(n_pairs)))
+    per_band = [((first == band) * 1.0 + (second == band)) / 2 for band in range(n_bands)]
+    features = np.column_stack([*per_band, (first == second) & (first < n_bands)])
+    rest, noise = (_diagonal_blocks(part, n_bins) for part in (parts[0] + parts[1], parts[2]))
+    residuals = (simulations - simulations.mean(axis=0)).transpose(1, 2, 0)
+
+    def deviance(coefficients: np.ndarray) -> float:
+        scales = np.exp(features @ coefficients / 2)
+        roots = _cholesky(rest + noise * np.outer(scales, scales))
+        logs = 2 * np.log(np.einsum("bpp->bp", roots)).sum()
+        misfit = (n_sims - 1) * logs + np.sum(np.linalg.solve(roots, residuals) ** 2)
+        return (misfit + coefficients @ coefficients / _CALIBRATION_PRIOR**2) / residuals.size
+
+    start = np.zeros(features.shape[1])
+    offset = deviance(start)
+    best = minimize(lambda x: deviance(x) - offset, start, method="L-BFGS-B").x
+    scales = np.tile(np.exp(features @ best / 2), n_bins)
+    return np.array([parts[0], parts[1], parts[2] * np.outer(scales, scales)])
 
 
 def _diagonal_blocks(covariance: np.ndarray, n_bins: int) -> np.ndarray:

@@ -1,12 +1,16 @@
-"""A smooth noise spectrum from the noise that splits show."""
+"""The noise that splits show: its smooth spectrum, and each split's share of it."""
 
 import numpy as np
 from numpy.polynomial import Polynomial
+from scipy import stats
 
 from soblike.spectra.binning import Binning
 
 # Far below any instrument, in μK²: keeps the noise of noiseless maps from being zero.
 NOISE_FLOOR = 1e-16
+# Splits count as equally deep unless equal ones would differ as much this rarely.
+_UNEQUAL_BELOW = 1e-4
+_LEAST_SHARE = 1e-3
 
 
 def smooth_noise(per_bin: np.ndarray, binning: Binning, lmax: int) -> np.ndarray:
@@ -21,3 +25,31 @@ def smooth_noise(per_bin: np.ndarray, binning: Binning, lmax: int) -> np.ndarray
     fit = Polynomial.fit(np.log(ells), logs, degree, np.log([low, high]), w=np.sqrt(ells))
     ell = np.arange(lmax + 1)
     return np.exp(fit(np.log(np.clip(ell, low, high)))) * (ell >= 2)
+
+
+def relative_split_noise(spectra: np.ndarray, modes: np.ndarray) -> np.ndarray:
+    """Each split's noise power over their mean; exactly 1 where they cannot be told apart.
+
+    ``spectra`` are those of all pairs of splits, shape (n, n, n_bins), in bins whose numbers of
+    modes are proportional to ``modes``.
+    """
+    n = len(spectra)
+    autos, with_others = np.einsum("iib->ib", spectra), spectra.sum(axis=1)
+    signal = (with_others - autos).sum(axis=0) / (n * (n - 1))
+    if n == 2:
+        noise = autos - signal
+    else:
+        # The mean of (i − j) × (i − k) over the other splits, from which the sky cancels.
+        to_others = (with_others - autos) / (n - 1)
+        among_others = (n * signal - 2 * to_others) / (n - 2)
+        noise = autos - 2 * to_others + among_others
+    mean = noise.mean(axis=0)
+    if (mean <= NOISE_FLOOR * 1e-6).any():
+        return np.ones(n)
+    # With two splits, the sky's chance correlation with the noise does not cancel.
+    weights = modes / (1 + 2 * (signal / mean).clip(0) * (n == 2))
+    ratios = np.average(noise / mean, axis=1, weights=weights)
+    scatter = np.average((noise / mean - ratios[:, None]) ** 2, axis=1, weights=weights)
+    error = np.sqrt(scatter.mean() / (len(modes) - 1))
+    threshold = stats.t.isf(_UNEQUAL_BELOW / (2 * n), (len(modes) - 1) * (n - 1))
+    return ratios.clip(_LEAST_SHARE) if np.abs(ratios - 1).max() > threshold * error else np.ones(n)

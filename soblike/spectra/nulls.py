@@ -6,63 +6,76 @@ from typing import NamedTuple
 import numpy as np
 from scipy import stats
 
+from soblike.arrays import safe_ratio
 from soblike.spectra.splits import SplitLayout
 
 MIN_NULL_SIMULATIONS = 20
 
 
 class NullTest(NamedTuple):
-    """The difference of one split of a band from the others, crossed with ``against``."""
+    """A difference of a band's maps, crossed with ``against``.
+
+    ``split`` is the number of a split that is taken from the others, or names a null split.
+    """
 
     band: str
-    split: int
+    split: int | str
     against: str
     chi2: float
     n_bins: int
     probability: float
 
 
-def null_spectra(
-    map_spectra: np.ndarray, layout: SplitLayout, band: int, template: bool
-) -> np.ndarray:
-    """Each split's difference times itself, the band's map and the template, if there is one.
+def split_differences(weights: np.ndarray) -> np.ndarray:
+    """Each split less the weighted mean of the others, shape (n_differences, n_splits).
 
-    The shape is (2 or 3, n_differences, n_bins). Two splits have only one difference.
+    Two splits have only one difference. For inverse-variance ``weights`` that add up to 1, a
+    difference shares no noise with the band's map.
     """
-    n, own = layout.counts[band], layout.maps_of(band)
-    differences = ((n * np.eye(n) - 1) / (n - 1))[: 1 if n == 2 else n]
+    differences = (np.eye(len(weights)) - weights) / (1 - weights[:, None])
+    return differences[:1] if len(weights) == 2 else differences
+
+
+def null_spectra(
+    map_spectra: np.ndarray, layout: SplitLayout, band: int, fields: Sequence[int]
+) -> np.ndarray:
+    """Each of a band's differences times itself, and then times the map of each of ``fields``.
+
+    The shape is (1 + len(fields), n_differences, n_bins).
+    """
+    own, differences = layout.maps_of(band), split_differences(layout.shares(band))
     with_all = np.tensordot(differences, map_spectra[own], 1)
-    spectra = [
-        np.einsum("kib,ki->kb", with_all[:, own], differences),
-        with_all[:, own].mean(axis=1),
+    with_itself = np.einsum("kib,ki->kb", with_all[:, own], differences)
+    with_fields = [layout.shares(field) @ with_all[:, layout.maps_of(field)] for field in fields]
+    return np.array([with_itself, *with_fields])
+
+
+def null_probabilities(
+    data: np.ndarray, ensemble: np.ndarray, *, alike: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """χ² and probability of each null spectrum, shape (n, n_bins), against its simulations.
+
+    ``ensemble`` has shape (n_sims, n, n_bins). Differences that are ``alike`` pool theirs.
+    """
+    # Each simulation is judged against the others, just as the data are against all.
+    reference = [
+        _chi2(one, np.delete(ensemble, n, axis=0), alike) for n, one in enumerate(ensemble)
     ]
-    if template:
-        spectra.append(with_all[:, layout.maps_of(len(layout.counts) - 1)].mean(axis=1))
-    return np.array(spectra)
+    mean, variance = np.mean(reference), np.var(reference, ddof=1)
+    # Bins are correlated and the variances are noisy, so χ² is a scaled one.
+    distribution = stats.gamma(mean**2 / variance, scale=variance / mean)
+    chi2 = _chi2(data, ensemble, alike)
+    return chi2, distribution.sf(chi2)
 
 
-def null_tests(band: str, data: np.ndarray, simulations: Sequence[np.ndarray]) -> list[NullTest]:
-    """χ² and probabilities of a band's `null_spectra`, against those of simulations."""
-    tests, simulated = [], np.array(simulations)
-    for kind, against in enumerate(("itself", "map", "template")[: len(data)]):
-        ensemble = simulated[:, kind]
-        # Each simulation is judged against the others, just as the data are against all.
-        reference = [_chi2(one, np.delete(ensemble, n, axis=0)) for n, one in enumerate(ensemble)]
-        mean, variance = np.mean(reference), np.var(reference, ddof=1)
-        # Bins are correlated and the variances are noisy, so χ² is a scaled one.
-        distribution = stats.gamma(mean**2 / variance, scale=variance / mean)
-        tests += [
-            NullTest(
-                band, split, against, float(chi2), data.shape[-1], float(distribution.sf(chi2))
-            )
-            for split, chi2 in enumerate(_chi2(data[kind], ensemble))
-        ]
-    return tests
-
-
-def _chi2(spectra: np.ndarray, ensemble: np.ndarray) -> np.ndarray:
-    """One for each difference. All differences are alike, so their simulations are pooled."""
-    mean, variance = ensemble.mean(axis=(0, 1)), ensemble.var(axis=(0, 1), ddof=1)
+def _chi2(spectra: np.ndarray, ensemble: np.ndarray, alike: bool) -> np.ndarray:
+    if alike:
+        mean, variance = ensemble.mean(axis=(0, 1)), ensemble.var(axis=(0, 1), ddof=1)
+    else:
+        # The differences still share the shape of their variance in ℓ.
+        mean, each = ensemble.mean(axis=0), ensemble.var(axis=0, ddof=1)
+        levels = safe_ratio(each, each.mean(axis=0)).mean(axis=1, keepdims=True)
+        variance = levels * safe_ratio(each, levels).mean(axis=0)
     return np.sum((spectra - mean) ** 2 / np.maximum(variance, np.finfo(float).tiny), axis=-1)
 
 

@@ -1,5 +1,6 @@
 """From the spectra of all maps to those of the fields: cross-split averages and noise."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -20,16 +21,25 @@ def binned_pseudo_spectra(alms: np.ndarray, binning: Binning) -> np.ndarray:
 class SplitLayout:
     """Which maps belong to which field: first the splits of one, then those of the next.
 
-    Two fields from the same telescope with the same number of splits were observed at the
-    same times, so their equal splits may share noise and are never crossed.
+    ``weights`` has those of each field's splits. Two fields from the same telescope with the
+    same number of splits were observed at the same times, so their equal splits may share noise
+    and are never crossed.
     """
 
-    counts: tuple[int, ...]
+    weights: Sequence[np.ndarray]
     telescopes: tuple[str, ...]
+
+    @cached_property
+    def counts(self) -> tuple[int, ...]:
+        return tuple(map(len, self.weights))
 
     @property
     def n_maps(self) -> int:
         return sum(self.counts)
+
+    def shares(self, field: int) -> np.ndarray:
+        """Each split's share of a field's map."""
+        return self.weights[field] / np.sum(self.weights[field])
 
     def maps_of(self, field: int) -> slice:
         return slice(sum(self.counts[:field]), sum(self.counts[: field + 1]))
@@ -41,7 +51,7 @@ class SplitLayout:
 
     @cached_property
     def noise_weights(self) -> sparse.csr_array:
-        """The same for the noise: the spectrum of the splits' mean, less the signal."""
+        """The same for the noise: the spectrum of the splits' weighted mean, less the signal."""
         return self._weights(drop_equal_splits=False) - self.cross_weights
 
     def cross_and_noise(self, spectra: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -52,12 +62,12 @@ class SplitLayout:
     def _weights(self, *, drop_equal_splits: bool) -> sparse.csr_array:
         rows, n_maps = [], self.n_maps
         for i, j in zip(*pair_indices(len(self.counts)), strict=True):
-            block = np.ones((self.counts[i], self.counts[j]))
+            block = np.outer(self.weights[i], self.weights[j])
             if drop_equal_splits and self._may_share_noise(i, j):
                 np.fill_diagonal(block, 0)
             weights = np.zeros((n_maps, n_maps))
             weights[self.maps_of(i), self.maps_of(j)] = block / block.sum()
-            rows.append(sparse.csr_array((weights + weights.T).reshape(1, -1) / 2))
+            rows.append(sparse.csr_array(weights.reshape(1, -1)))
         return sparse.vstack(rows, format="csr")
 
     def _may_share_noise(self, i: int, j: int) -> bool:

@@ -10,6 +10,7 @@ the pseudo-spectrum.
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -46,18 +47,28 @@ class VariancePatterns:
         factors = purification_factors(lmax)
         # What multiplies each pair of parts in a kernel, at both of its multipoles.
         self.scales = np.abs(factors[_FIRST_PART] * factors[_SECOND_PART])
-        means, alms = [], []
-        for depth in (1.0, *(each.values[pixels] for each in depths)):
-            for pattern in (safe_ratio(product, depth) for product in products):
-                means.append(pattern @ grid.pixel_areas() / (4 * np.pi) @ factors**2)
-                alms += [grid.analysis(part, lmax)[0] for part in pattern]
-        self.means = np.array(means)
-        spectra = spectrum_matrix(np.array(alms)).reshape(len(means), 3, len(means), 3, -1)
-        self.correlations = _by_pair_of_parts(weighted_correlation(spectra))
+        self._grid, self._lmax = grid, lmax
+        self._maps = [
+            safe_ratio(product, depth).astype(np.float32)
+            for depth in (1.0, *(each.values[pixels] for each in depths))
+            for product in products
+        ]
+        self.means = np.array(
+            [m @ grid.pixel_areas() / (4 * np.pi) @ factors**2 for m in self._maps]
+        )
 
         masks = spectrum_matrix(np.concatenate([grid.analysis(p[0].real, lmax) for p in parts]))
         couplings = np.array([pure_b_coupling(masks[kind]) for kind in kinds])
         self._smoothing = safe_ratio(couplings, couplings.sum(axis=2, keepdims=True))
+
+    @cached_property
+    def correlations(self) -> np.ndarray:
+        """`weighted_correlation` of each two patterns, shape (n, n, 6, n_nodes)."""
+        alms = [self._grid.analysis(part, self._lmax)[0] for parts in self._maps for part in parts]
+        spectra = spectrum_matrix(np.array(alms)).reshape(
+            len(self._maps), 3, len(self._maps), 3, -1
+        )
+        return _by_pair_of_parts(weighted_correlation(spectra))
 
     def index(self, first_weights: int, second_weights: int, depth: SkyMap | None = None) -> int:
         """The pattern of the signal, or of noise that follows ``depth``."""

@@ -5,7 +5,7 @@ ducc0's pool has.
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any, Self
 
 import ducc0
@@ -37,6 +37,7 @@ class Grid:
     first_pixel: int = 0
 
     @classmethod
+    @lru_cache(maxsize=16)
     def healpix(cls, nside: int, frame: str = "equatorial") -> Self:
         rings = ducc0.healpix.Healpix_Base(nside, "RING").sht_info()
         area = np.full(len(rings["theta"]), np.pi / (3 * nside**2))
@@ -83,7 +84,7 @@ class Grid:
         """The highest multipole that the grid holds at all: 3·nside − 1 for HEALPix."""
         return 3 * self.lmax // 2 - 1
 
-    @property
+    @cached_property
     def key(self) -> tuple[str, bytes]:
         """Equal for grids with the same pixels."""
         return self.frame, np.array([self.theta, self.phi0, self.nphi]).tobytes()

@@ -1,6 +1,9 @@
 """Moving hit maps and masks between grids. Sky signal is never moved this way."""
 
+from functools import lru_cache
+
 import numpy as np
+from scipy import sparse
 
 from soblike.sphere.grid import Grid, SkyMap
 
@@ -9,7 +12,7 @@ def nearest(source: SkyMap, grid: Grid) -> np.ndarray:
     """The value of the pixel nearest to each of ``grid``; zero off the source's rings."""
     if grid.is_part_of(source.grid):
         return source.values[grid.pixels_in(source.grid)]
-    pixels, inside = _nearest_pixels(source.grid, *grid.angles(source.grid.frame))
+    pixels, inside = _nearest_to_each(source.grid, grid)
     return source.values[pixels] * inside
 
 
@@ -21,11 +24,11 @@ def resample(source: SkyMap, grid: Grid) -> np.ndarray:
     if grid.is_part_of(source.grid):
         return nearest(source, grid)
     if source.grid.pixel_size < 0.6 * grid.pixel_size:
-        pixels, inside = _nearest_pixels(grid, *source.grid.angles(grid.frame))
+        pixels, inside = nearest_pixels(grid, *source.grid.angles(grid.frame))
         counts = np.bincount(pixels, inside, grid.size)
         values = np.bincount(pixels, source.values * inside, grid.size) / np.maximum(counts, 1)
     else:
-        values = _bilinear(source, *grid.angles(source.grid.frame))
+        values = _bilinear(source.grid, grid) @ source.values
     return values * (nearest(source, grid) != 0)
 
 
@@ -37,26 +40,32 @@ def _column_position(grid: Grid, ring: np.ndarray, phi: np.ndarray) -> np.ndarra
     return (phi - grid.phi0[ring]) * grid.nphi[ring] / (2 * np.pi)
 
 
-def _nearest_pixels(
-    grid: Grid, theta: np.ndarray, phi: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
+def nearest_pixels(grid: Grid, theta: np.ndarray, phi: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The pixel of ``grid`` at each position, and whether its rings reach there."""
     ring = np.rint(_ring_position(grid, theta)).astype(int)
     column = np.rint(_column_position(grid, ring, phi)).astype(int) % grid.nphi[ring]
     return grid.starts[ring] + column, np.abs(theta - grid.theta[ring]) <= grid.pixel_size
 
 
-def _bilinear(source: SkyMap, theta: np.ndarray, phi: np.ndarray) -> np.ndarray:
-    grid = source.grid
+# A run moves many hit maps between the same two grids.
+@lru_cache(maxsize=1)
+def _nearest_to_each(source: Grid, grid: Grid) -> tuple[np.ndarray, np.ndarray]:
+    pixels, inside = nearest_pixels(source, *grid.angles(source.frame))
+    return pixels.astype(np.int32), inside
 
-    def along(ring: np.ndarray) -> np.ndarray:
-        column, fraction = np.divmod(_column_position(grid, ring, phi), 1)
-        left, right = (
-            source.values[grid.starts[ring] + (column.astype(int) + k) % grid.nphi[ring]]
-            for k in (0, 1)
-        )
-        return left + fraction * (right - left)
 
-    position = _ring_position(grid, theta)
-    above = np.minimum(position.astype(int), len(grid.theta) - 2)
-    upper = along(above)
-    return upper + (position - above) * (along(above + 1) - upper)
+@lru_cache(maxsize=1)
+def _bilinear(source: Grid, grid: Grid) -> sparse.csr_array:
+    """Interpolates along the two rings around each pixel of ``grid``, and between them."""
+    theta, phi = grid.angles(source.frame)
+    position = _ring_position(source, theta)
+    above = np.minimum(position.astype(int), len(source.theta) - 2)
+    pixels, weights = np.empty((grid.size, 4), np.int32), np.empty((grid.size, 4))
+    for row, ring in enumerate((above, above + 1)):
+        column, fraction = np.divmod(_column_position(source, ring, phi), 1)
+        for step, share in enumerate((1 - fraction, fraction)):
+            place = (column.astype(int) + step) % source.nphi[ring]
+            pixels[:, 2 * row + step] = source.starts[ring] + place
+            weights[:, 2 * row + step] = share * (1 - np.abs(position - ring))
+    starts = 4 * np.arange(grid.size + 1)
+    return sparse.csr_array((weights.ravel(), pixels.ravel(), starts), (grid.size, source.size))

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from soblike.builders.theory import Lensing
+from soblike.builders.template.theory import Lensing
 from soblike.io.files import atomic_path
 from soblike.lensing.multitracer import TracerSpectra
 from soblike.lensing.prediction import Prediction

@@ -1,5 +1,7 @@
 """Whether a user's map covers a footprint, and holds the multipoles asked of it."""
 
+from functools import lru_cache
+
 import numpy as np
 
 from soblike.errors import InputError
@@ -21,19 +23,26 @@ def check_resolution(grid: Grid, lmax: int, source: object, setting: str) -> Non
 
 def checked(sky: SkyMap, footprint: SkyMap, *, fix: str) -> np.ndarray:
     """The values of ``sky``, with zero for NaN, provided that it covers ``footprint``."""
-    values, inside = np.atleast_2d(sky.values), nearest(footprint, sky.grid) != 0
-    needed = footprint.grid.pixel_areas() @ (footprint.values != 0)
+    inside, needed = _pixels_inside(footprint, sky.grid)
     if not sky.grid.nside and _misses_rings(sky.grid, footprint):
         raise InputError(f"{sky.source}: the image ends inside the footprint. {fix}")
-    if bad := np.count_nonzero(np.isnan(values).any(axis=0) & inside):
+    values = np.atleast_2d(sky.values)[:, inside]
+    if bad := np.count_nonzero(np.isnan(values).any(axis=0)):
         raise InputError(
             f"{sky.source}: {bad} pixels inside the footprint are UNSEEN, NaN or beyond the "
             f"image. Fill them in. {fix}"
         )
-    empty = ~values.any(axis=0) & inside
-    if sky.grid.pixel_areas() @ empty > _ACCIDENTAL_ZEROS * needed:
-        raise InputError(f"{sky.source}: {empty.sum()} pixels inside the footprint are zero. {fix}")
-    return np.nan_to_num(sky.values, nan=0.0)
+    empty = inside[~values.any(axis=0)]
+    if empty.size and sky.grid.pixel_areas()[empty].sum() > _ACCIDENTAL_ZEROS * needed:
+        raise InputError(f"{sky.source}: {empty.size} pixels inside the footprint are zero. {fix}")
+    return np.where(np.isnan(sky.values), 0, sky.values)
+
+
+@lru_cache(maxsize=4)
+def _pixels_inside(footprint: SkyMap, grid: Grid) -> tuple[np.ndarray, float]:
+    """The footprint's pixels on ``grid``, and its area. A run asks this of every file."""
+    area = footprint.grid.pixel_areas() @ (footprint.values != 0)
+    return np.flatnonzero(nearest(footprint, grid)), area
 
 
 def _misses_rings(grid: Grid, footprint: SkyMap) -> bool:

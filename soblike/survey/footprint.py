@@ -42,14 +42,18 @@ def lat_hits(grid: Grid) -> np.ndarray:
     return observed * (1 - 0.4 * y**2) * (1 - 0.1 * np.sin(ra / 2) ** 2)
 
 
-def relative_depth(hits: SkyMap, grid: Grid) -> np.ndarray:
-    """Hits per solid angle on ``grid``, relative to the deepest pixel."""
+def hit_density(hits: SkyMap, grid: Grid) -> np.ndarray:
+    """Hits per solid angle on ``grid``."""
     areas = hits.grid.pixel_areas()
     density = np.divide(
         hits.values, areas, out=np.zeros(len(areas)), where=areas > 1e-6 * areas.max()
     )
-    depth = resample(SkyMap(density, hits.grid), grid)
-    return observed_only(depth / depth.max()) if depth.any() else depth
+    return resample(SkyMap(density, hits.grid), grid)
+
+
+def relative_depth(density: np.ndarray) -> np.ndarray:
+    """Hits relative to the deepest pixel."""
+    return observed_only(density / density.max()) if density.any() else density
 
 
 def depth_on(depth: SkyMap, grid: Grid) -> np.ndarray:
@@ -68,16 +72,18 @@ def galactic_cut(grid: Grid, latitude_deg: float) -> np.ndarray:
     return np.abs(np.pi / 2 - grid.angles("galactic")[0]) > np.radians(latitude_deg)
 
 
-def distance_to_edge(inside: np.ndarray) -> np.ndarray:
-    """Radians from each HEALPix pixel to the nearest one that is not ``inside``."""
+def distance_to_edge(inside: np.ndarray, reach: float = np.pi) -> np.ndarray:
+    """Radians from each HEALPix pixel to the nearest that is not ``inside``; π beyond ``reach``."""
     if inside.all() or not inside.any():
         return np.pi * inside
-    nside, outside = hp.npix2nside(len(inside)), np.flatnonzero(~inside)
-    neighbours = hp.get_all_neighbours(nside, outside)
-    rim = outside[(inside[neighbours] & (neighbours >= 0)).any(axis=0)]
+    nside = hp.npix2nside(len(inside))
+    neighbours = hp.get_all_neighbours(nside, np.flatnonzero(inside))
+    rim = np.unique(neighbours[~inside[neighbours] & (neighbours >= 0)])
     edge, pixels = (np.transpose(hp.pix2vec(nside, p)) for p in (rim, np.flatnonzero(inside)))
     distance = np.zeros(len(inside))
-    distance[inside] = 2 * np.arcsin(KDTree(edge, compact_nodes=False).query(pixels)[0] / 2)
+    tree = KDTree(edge, leafsize=64, compact_nodes=False)
+    chords, _ = tree.query(pixels, distance_upper_bound=reach)
+    distance[inside] = 2 * np.arcsin(np.minimum(chords / 2, 1))
     return distance
 
 

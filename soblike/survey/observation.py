@@ -3,6 +3,7 @@
 Functions of ℓ start at ℓ = 0, and all those of a band end at the same multipole.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -19,11 +20,12 @@ class Split:
     """One of a band's maps with independent noise.
 
     ``noise`` is the N_ℓ of its Q or U in μK², after any filter, where ``depth`` is 1. Elsewhere
-    the noise power is that over ``depth``.
+    the noise power is that over ``depth``. ``weight`` is relative to the band's other splits.
     """
 
     depth: SkyMap
     noise: np.ndarray
+    weight: float = 1.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,10 +33,13 @@ class Observation:
     """A band's bandpass, its response to the sky, and the noise of its splits.
 
     Its maps hold (Q + iU)·exp(2iα), with α = ``angle_deg``, in the COSMO convention.
+    ``beam_errors`` are independent 1σ changes of the beam as fractions of it, shape (n, n_ell).
+    Splits that are alike are one and the same `Split`.
     """
 
     band: Band
     beam: np.ndarray
+    beam_errors: np.ndarray
     pixel_window: np.ndarray
     filter: MapFilter
     splits: tuple[Split, ...]
@@ -50,24 +55,31 @@ class Observation:
         return self.beam * self.pixel_window
 
     @property
+    def split_weights(self) -> np.ndarray:
+        """Each split's share of the band's map."""
+        weights = np.array([split.weight for split in self.splits])
+        return weights / weights.sum()
+
+    @property
     def noise(self) -> np.ndarray:
-        """N_ℓ of the splits' mean, where each has depth 1."""
-        return np.mean([split.noise for split in self.splits], axis=0) / len(self.splits)
+        """N_ℓ of the band's map, if each split had depth 1."""
+        return self.split_weights**2 @ np.array([split.noise for split in self.splits])
 
     def seen(self, sky: np.ndarray) -> np.ndarray:
         """E and B of a sky, shape (2, n_alm), as they are in the band's maps."""
         smoothed = filtered(turned(sky, self.angle_deg), self.response * self.filter.gain)
         return self.filter.without_lost_modes(smoothed)
 
-    def with_noise(self, noise: np.ndarray) -> Self:
-        """The same band, with equal splits whose mean has the N_ℓ ``noise``."""
-        return replace(self, splits=equal_splits(len(self.splits), self.splits[0].depth, noise))
+    def with_splits(self, change: Callable[[Split], Split]) -> Self:
+        """The same band with each split changed. Those that are alike stay so."""
+        changed = {split: change(split) for split in dict.fromkeys(self.splits)}
+        return replace(self, splits=tuple(changed[split] for split in self.splits))
 
     def through(self, map_filter: MapFilter) -> Self:
         """This unfiltered band once ``map_filter`` has acted on its sky and its noise."""
         kept = map_filter.transfer.auto
-        after = {split: replace(split, noise=split.noise * kept) for split in self.splits}
-        return replace(self, filter=map_filter, splits=tuple(after[s] for s in self.splits))
+        after = self.with_splits(lambda split: replace(split, noise=split.noise * kept))
+        return replace(after, filter=map_filter)
 
 
 def equal_splits(count: int, depth: SkyMap, noise: np.ndarray) -> tuple[Split, ...]:

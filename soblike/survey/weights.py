@@ -51,8 +51,9 @@ class Weights:
         """
         grid, length = weights.grid, np.radians(apodization_deg)
         fwhm = max(length / 10, _BAND_LIMITING_FWHM / lmax)
-        distance = distance_to_edge(weights.values > 0)
-        ramp = taper((distance - _MARGIN * fwhm) / max(length - _MARGIN * fwhm, 2 * fwhm))
+        start, width = _MARGIN * fwhm, max(length - _MARGIN * fwhm, 2 * fwhm)
+        distance = distance_to_edge(weights.values > 0, reach=start + width)
+        ramp = taper((distance - start) / width)
         if ramp.max() < 0.5:
             raise InputError(
                 f"an apodization of {apodization_deg:g}° leaves almost nothing of the footprint. "

@@ -24,7 +24,13 @@ from soblike.inference.fits.standard import (
 from soblike.io.dataset import Dataset
 from soblike.io.files import read_text
 from soblike.io.sacc.reader import read_sacc
-from soblike.runtime.output_folder import DATASET, DIAGNOSTICS, NULL_TESTS, REPORT_CHAINS
+from soblike.runtime.output_folder import (
+    CALIBRATION,
+    DATASET,
+    DIAGNOSTICS,
+    NULL_TESTS,
+    REPORT_CHAINS,
+)
 from soblike.stages.diagnostics import residual_summary
 from soblike.stages.sat.leakage import leakage_warnings
 
@@ -41,6 +47,7 @@ class Results:
     spectra: ModelSpectra
     summary: dict[str, Any]
     null_tests: dict[str, Any] | None
+    calibration: dict[str, Any] | None
 
 
 def analyse(folder: Path) -> Results:
@@ -67,8 +74,13 @@ def analyse(folder: Path) -> Results:
             chains[case], summary[case] = _sample(posterior, fit, folder / REPORT_CHAINS / case)
     summary |= residual_summary(diagnostics) | {"blinded": dataset.provenance.get("blinded", False)}
     summary["assumptions"] = assumptions(dataset) + leakage_warnings(diagnostics)
-    nulls = json.loads(read_text(folder / NULL_TESTS)) if (folder / NULL_TESTS).exists() else None
-    return Results(dataset, diagnostics, chains, spectra, summary, nulls)
+    nulls, calibration = _record(folder / NULL_TESTS), _record(folder / CALIBRATION)
+    summary["warnings"] += calibration["warnings"] if calibration else []
+    return Results(dataset, diagnostics, chains, spectra, summary, nulls, calibration)
+
+
+def _record(path: Path) -> dict[str, Any] | None:
+    return json.loads(read_text(path)) if path.exists() else None
 
 
 def _sample(posterior: Posterior, fit: BestFit, output: Path) -> tuple[MCSamples, dict[str, Any]]:

@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from soblike.builders.checks import check_forecast
+from soblike.builders.sat.weights import cleaned_noise_level
 from soblike.builders.sky import sky_parameters
-from soblike.builders.weights import cleaned_noise_level
 from soblike.config.run import Config, ConfigSource, load_config
 from soblike.inference.fits.isolation import cobaya_in_private, quiet_posterior
 from soblike.inference.fits.standard import CASES, assumptions, cobaya_info, possible_cases
@@ -26,6 +26,7 @@ from soblike.runtime.provenance import provenance
 from soblike.runtime.team import Team
 from soblike.stages.diagnostics import residual_summary, write_diagnostics
 from soblike.workflows.parts.outputs import write_cobaya_input
+from soblike.workflows.parts.simulations import with_beam_errors
 from soblike.workflows.parts.survey import Survey, describe_survey, survey_diagnostics
 from soblike.workflows.parts.template import stated_template
 
@@ -75,9 +76,10 @@ def _expected_dataset(config: Config, survey: Survey) -> Dataset:
     mean = fields.expected(model, sky)
     parts = fields.covariance_parts(model.spectra(sky), config.covariance.neighbours)
     record = provenance("forecast", config.model_dump())
-    return replace(
+    dataset = replace(
         mean,
         covariance=parts.sum(axis=0),
         fiducial=mean.bandpowers,
         provenance=record | {"fiducial_foregrounds": dict(sky.foregrounds)},
     )
+    return with_beam_errors(dataset, survey, sky)

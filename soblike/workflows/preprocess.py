@@ -12,26 +12,27 @@ import numpy as np
 
 from soblike.builders.checks import check_feasible
 from soblike.builders.cost import describe_cost
-from soblike.builders.fingerprints import product_keys, simulation_inputs
-from soblike.builders.sat import healpix_grid, sat_files, template_file
+from soblike.builders.fingerprints import product_keys
+from soblike.builders.sat.bands import sat_files, template_file
+from soblike.builders.sat.grids import healpix_grid
 from soblike.builders.sky import galaxy_label, simulated_sky
-from soblike.builders.theory import ALL_TRACERS
+from soblike.builders.template.theory import ALL_TRACERS
 from soblike.config.run import Config, ConfigSource, load_config
 from soblike.errors import InputError, suggestion
 from soblike.io.dataset import Dataset
 from soblike.io.files import expanded
-from soblike.io.sacc.writer import write_dataset
+from soblike.io.sacc.writer import write_dataset, write_polarization
 from soblike.model.blinding import blinded, secret_offset
 from soblike.runtime.checkpoints import Workspace
-from soblike.runtime.output_folder import DATASET, SPECTRA, exclusive, set_aside_stale
+from soblike.runtime.output_folder import DATASET, POLARIZATION, SPECTRA, exclusive, set_aside_stale
 from soblike.runtime.provenance import provenance
 from soblike.runtime.team import Team
 from soblike.sky.random import DATA
-from soblike.stages.diagnostics import picture, write_diagnostics
-from soblike.stages.sat.data import Data, SimulatedData, UserData
+from soblike.stages.diagnostics import Diagnostics, picture, write_diagnostics
+from soblike.stages.sat.bandpowers import Fields
+from soblike.stages.sat.data import Data, SimulatedData, UserData, stored_multipoles
 from soblike.stages.sat.ensemble import Ensemble
-from soblike.stages.sat.noise import stored_multipoles
-from soblike.stages.sat.nulls import run_null_tests, write_null_tests
+from soblike.stages.sat.nulls import write_null_tests
 from soblike.stages.sat.sources import MapFiles
 from soblike.stages.template.model import write_template
 from soblike.stages.template.ready import check_against_bands, with_free_shape
@@ -41,6 +42,13 @@ from soblike.workflows.parts.simulations import (
     build_ensemble,
     complete_dataset,
     fiducial_sky,
+    with_beam_errors,
+)
+from soblike.workflows.parts.spectra import (
+    DataSpectra,
+    all_null_tests,
+    check_calibration,
+    with_stated_angles,
 )
 from soblike.workflows.parts.survey import Survey, describe_survey, survey_diagnostics
 from soblike.workflows.parts.template import (
@@ -98,20 +106,30 @@ def _run(config: Config, workspace: Workspace, until: str) -> Dataset | None:
 
     template, b_modes = _template_stage(config, survey, workspace)
     if until == "template":
-        _write_diagnostics(config, survey, template, b_modes, workspace)
+        _write_diagnostics(survey, _template_diagnostics(config, template, b_modes), workspace)
         return None
 
     ensemble = build_ensemble(config, survey, template.skies, workspace)
-    map_spectra = source.map_spectra(ensemble, b_modes)
-    data = fields.dataset(*fields.bandpowers(map_spectra), template.model.template)
+    e_and_b = source.multipoles(ensemble, b_modes)
+    spectra = with_stated_angles(e_and_b, fields)
     if config.template.needs_model:
-        template = measured_template(config, survey, data)
+        template = measured_template(config, survey, _dataset(spectra, fields, template))
         ensemble = build_ensemble(config, survey, template.skies, workspace)
-    data = replace(data, template_model=template.model.template, provenance=_provenance(config))
+    diagnostics = _template_diagnostics(config, template, b_modes)
+    if config.sat.has_maps or config.sat.calibrate_angles:
+        calibration = check_calibration(config, spectra, ensemble, template.model)
+        diagnostics |= calibration.curves
+        if config.sat.calibrate_angles:
+            spectra = DataSpectra.of(
+                e_and_b, fields, spectra.angles_deg + calibration.angles.values
+            )
+    data = replace(_dataset(spectra, fields, template), provenance=_provenance(config))
     if offset is not None:
         data = blinded(data, offset)
     _write_dataset(data, SPECTRA, workspace)
-    _write_diagnostics(config, survey, template, b_modes, workspace)
+    path = workspace.folder / POLARIZATION
+    workspace.team.from_root(lambda: write_polarization(data, spectra.polarization, path))
+    _write_diagnostics(survey, diagnostics, workspace)
 
     fiducial = cache(
         lambda: fiducial_sky(config, ensemble, template.model, lambda: data.bandpowers)
@@ -120,7 +138,15 @@ def _run(config: Config, workspace: Workspace, until: str) -> Dataset | None:
         write_simulated_maps(config, survey, ensemble, fiducial)
     if until == "spectra":
         return data
-    return _covariance_stage(config, data, map_spectra, ensemble, fiducial())
+    dataset = _covariance_stage(config, data, survey, ensemble, fiducial())
+    if config.null_tests:
+        tests = all_null_tests(config, spectra, ensemble, fiducial())
+        workspace.team.from_root(lambda: write_null_tests(workspace.folder, tests))
+    return dataset
+
+
+def _dataset(spectra: DataSpectra, fields: Fields, template: TemplateSetup) -> Dataset:
+    return fields.dataset(*fields.bandpowers(spectra.map_spectra), template.model.template)
 
 
 def _data_source(config: Config, survey: Survey, workspace: Workspace) -> Data:
@@ -134,7 +160,7 @@ def _data_source(config: Config, survey: Survey, workspace: Workspace) -> Data:
 
 def _clear_stale_products(config: Config, survey: Survey, workspace: Workspace) -> None:
     folder = workspace.folder
-    keys = product_keys(config, simulation_inputs(config, survey.estimator.inputs))
+    keys = product_keys(config, survey.inputs)
     workspace.team.from_root(lambda: set_aside_stale(folder, keys, config.files))
     if config.blinding_file:
         log.info("The spectra will be blinded: r includes a secret offset.")
@@ -160,10 +186,11 @@ def _template_stage(
 
 
 def _covariance_stage(
-    config: Config, data: Dataset, map_spectra: np.ndarray, ensemble: Ensemble, fiducial: Fiducial
+    config: Config, data: Dataset, survey: Survey, ensemble: Ensemble, fiducial: Fiducial
 ) -> Dataset:
     workspace, folder = ensemble.workspace, ensemble.workspace.folder
     dataset = complete_dataset(config, data, ensemble, fiducial)
+    dataset = with_beam_errors(dataset, survey, fiducial.parameters)
     if config.has_template_inputs and dataset.template:
         name = config.template.source if isinstance(config.template.source, Path) else None
         measured = config.template.needs_model
@@ -172,10 +199,6 @@ def _covariance_stage(
         dataset = with_free_shape(dataset)
     _write_dataset(dataset, DATASET, workspace)
     workspace.team.from_root(lambda: write_cobaya_input(dataset, folder))
-    if config.null_tests:
-        simulations = ensemble.map_spectra(fiducial.sky, config.covariance.indices)
-        tests = run_null_tests(map_spectra, simulations, ensemble.fields)
-        workspace.team.from_root(lambda: write_null_tests(folder, tests))
     return dataset
 
 
@@ -191,18 +214,19 @@ def _write_dataset(dataset: Dataset, name: str, workspace: Workspace) -> None:
     log.info("Wrote %s", workspace.folder / name)
 
 
-def _write_diagnostics(
-    config: Config,
-    survey: Survey,
-    template: TemplateSetup,
-    b_modes: Sequence[np.ndarray],
-    workspace: Workspace,
-) -> None:
-    arrays = survey_diagnostics(survey) | template.diagnostics
+def _template_diagnostics(
+    config: Config, template: TemplateSetup, b_modes: Sequence[np.ndarray]
+) -> Diagnostics:
+    arrays = dict(template.diagnostics)
     if template.model.template is not None and not config.has_template_inputs:
         lensed, simulated = template.skies.sky(DATA, config.sky.lensing_amplitude)
         arrays |= picture("Lensing B-modes", lensed[1])
         b_modes = list(simulated)
     if b_modes:
         arrays |= picture("Template", np.mean(b_modes, axis=0))
+    return arrays
+
+
+def _write_diagnostics(survey: Survey, others: Diagnostics, workspace: Workspace) -> None:
+    arrays = survey_diagnostics(survey) | others
     workspace.team.from_root(lambda: write_diagnostics(workspace.folder, arrays))

@@ -23,8 +23,8 @@ from soblike.runtime.checkpoints import Workspace, fingerprint
 from soblike.runtime.output_folder import exclusive
 from soblike.runtime.provenance import provenance
 from soblike.runtime.team import Team
+from soblike.sky.random import DATA
 from soblike.stages.ensemble_fits import EnsembleFits, chi2_per_point
-from soblike.stages.sat.data import SimulatedData
 from soblike.stages.sat.ensemble import Ensemble
 from soblike.workflows.parts.simulations import (
     Fiducial,
@@ -96,7 +96,7 @@ def _run_group(cases: list[Case], workspace: Workspace) -> Iterator[Outcome]:
     ]
     wanted = []
     for case, sky, fiducial in zip(cases, skies, fiducials, strict=True):
-        wanted += [(fiducial.sky, case.config.covariance.indices), (sky, _held_out(case))]
+        wanted += [(fiducial.sky, case.config.covariance_simulations), (sky, _held_out(case))]
     ensemble.complete(wanted)
     for case, sky, fiducial in zip(cases, skies, fiducials, strict=True):
         yield from _run_case(case, ensemble, template, sky, fiducial)
@@ -136,7 +136,7 @@ def _run_case(
 
 def _data(ensemble: Ensemble, sky: SimulatedSky) -> np.ndarray:
     """The bandpowers to which the fiducial foregrounds are fitted."""
-    return ensemble.fields.bandpowers(SimulatedData(sky).map_spectra(ensemble, []))[0]
+    return ensemble.bandpowers(sky, [DATA])[0, 0]
 
 
 def _held_out(case: Case) -> range:

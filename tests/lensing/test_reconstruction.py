@@ -6,7 +6,7 @@ import pytest
 from camb import get_results
 from camb.sources import SplinedSourceWindow
 
-from soblike.builders.theory import build_lensing
+from soblike.builders.template.theory import build_lensing
 from soblike.config.run import load_config
 from soblike.lensing.normalisation import EstimatorNoise
 from soblike.lensing.tracer_model import CIBModel, GalaxyModel, model_tracers

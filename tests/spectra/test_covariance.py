@@ -76,7 +76,7 @@ def test_analytic_covariance_of_unequal_splits_is_the_sum_over_their_pairs():
     splits.append(Split(SkyMap(everywhere.values / 8, grid), np.ones(lmax + 1)))
     model = AnalyticModel(
         VariancePatterns([weights], [everywhere, splits[2].depth], lmax),
-        SplitLayout((3,), ("SAT",)),
+        SplitLayout([np.ones(3)], ("SAT",)),
         Decoupling.build(binning, binning.average, np.ones((1, lmax + 1))),
         weightings=[0],
         origins=[0],

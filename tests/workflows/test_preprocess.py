@@ -11,7 +11,7 @@ from soblike.builders.fingerprints import estimator_inputs, sky_inputs
 from soblike.config.run import Config
 from soblike.config.sky import Sky
 from soblike.runtime.checkpoints import fingerprint
-from soblike.stages.sat.ensemble import Ensemble
+from soblike.stages.sat.simulation import Simulator
 
 from support import ROOT, command, preprocess, run, small_run, write_config
 
@@ -25,9 +25,9 @@ def assert_same_dataset(first, second):
 @pytest.fixture
 def simulated(monkeypatch):
     """The realisations that get simulated in this process."""
-    indices, original = [], Ensemble.simulate
+    indices, original = [], Simulator.realisation
     monkeypatch.setattr(
-        Ensemble, "simulate", lambda s, n, skies: indices.append(n) or original(s, n, skies)
+        Simulator, "realisation", lambda s, n, sky: indices.append(n) or original(s, n, sky)
     )
     return indices
 
@@ -123,7 +123,8 @@ def test_impossible_runs_are_refused(settings, message, tmp_path, capsys, simula
 @pytest.mark.slow
 def test_stage_scripts_lead_to_a_dataset_that_cobaya_samples(tmp_path):
     config = write_config(tmp_path, **small_run())
-    products = [set(), {"spectra.fits"}, {"spectra.fits", "dataset.fits"}]
+    spectra = {"spectra.fits", "polarization.fits"}
+    products = [set(), spectra, spectra | {"dataset.fits"}]
     for script, expected in zip(
         sorted(ROOT.glob("preprocessing/[0-9]*.py")), products, strict=True
     ):

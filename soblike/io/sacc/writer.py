@@ -3,6 +3,8 @@
 import gzip
 import json
 import warnings
+from collections.abc import Mapping
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -25,15 +27,34 @@ TEMPLATE_COLUMNS = {
 
 def write_dataset(dataset: Dataset, path: Path) -> None:
     """Write ``dataset`` atomically, gzipped if ``path`` ends in ``.gz``."""
+    extras = {"noise": dataset.noise, "fiducial": dataset.fiducial}
+    file = _empty_file(dataset)
+    _add_spectra(file, dataset, {"cl_bb": dataset.bandpowers}, extras)
+    if dataset.covariance is not None:
+        by_pair = np.arange(dataset.bandpowers.size).reshape(dataset.bandpowers.shape).T.ravel()
+        file.add_covariance(dataset.covariance[np.ix_(by_pair, by_pair)])
+    _save(file, path)
+
+
+def write_polarization(dataset: Dataset, spectra: np.ndarray, path: Path) -> None:
+    """Write the dataset's BB beside EE, EB and BE, from ``spectra`` (2, 2, n_bins, n_pairs)."""
+    (ee, eb), (be, _) = spectra
+    file = _empty_file(dataset)
+    kinds = {"cl_ee": ee, "cl_eb": eb, "cl_be": be, "cl_bb": dataset.bandpowers}
+    _add_spectra(file, dataset, kinds, {})
+    _save(file, path)
+
+
+def _empty_file(dataset: Dataset) -> sacc.Sacc:
     file = sacc.Sacc()
     file.metadata[FORMAT_KEY] = FORMAT_VERSION
     # JSON escapes whatever FITS cannot hold.
     file.metadata[PROVENANCE_KEY] = json.dumps({"soblike": __version__, **dataset.provenance})
     _add_tracers(file, dataset)
-    _add_spectra(file, dataset)
-    if dataset.covariance is not None:
-        by_pair = np.arange(dataset.bandpowers.size).reshape(dataset.bandpowers.shape).T.ravel()
-        file.add_covariance(dataset.covariance[np.ix_(by_pair, by_pair)])
+    return file
+
+
+def _save(file: sacc.Sacc, path: Path) -> None:
     with atomic_path(path) as scratch, warnings.catch_warnings():
         warnings.simplefilter("ignore")
         file.save_fits(str(scratch), overwrite=True)
@@ -65,15 +86,20 @@ def _add_tracers(file: sacc.Sacc, dataset: Dataset) -> None:
         file.add_tracer("Map", dataset.template, beam_extra=columns, **common)
 
 
-def _add_spectra(file: sacc.Sacc, dataset: Dataset) -> None:
-    extras = {"noise": dataset.noise, "fiducial": dataset.fiducial}
+def _add_spectra(
+    file: sacc.Sacc,
+    dataset: Dataset,
+    kinds: Mapping[str, np.ndarray],
+    extras: Mapping[str, np.ndarray | None],
+) -> None:
     stored: dict[bytes, sacc.BandpowerWindow] = {}
     for p, (pair, weights) in enumerate(zip(dataset.pairs, dataset.windows, strict=True)):
         window = sacc.BandpowerWindow(np.arange(dataset.lmax + 1), weights.T)
         window = stored.setdefault(weights.tobytes(), window)
-        for b, ell in enumerate(dataset.ells):
+        for (kind, values), (b, ell) in product(kinds.items(), enumerate(dataset.ells)):
+            if kind == "cl_be" and pair[0] == pair[1]:
+                continue
             tags = {tag: float(v[b, p]) for tag, v in extras.items() if v is not None}
-            value = float(dataset.bandpowers[b, p])
             file.add_data_point(
-                "cl_bb", pair, value, ell=float(ell), window=window, window_ind=b, **tags
+                kind, pair, float(values[b, p]), ell=float(ell), window=window, window_ind=b, **tags
             )

@@ -14,7 +14,6 @@ from soblike.spectra.analytic import AnalyticModel, keep_neighbours
 from soblike.spectra.coupling import Decoupling
 from soblike.spectra.splits import SplitLayout, binned_pseudo_spectra
 from soblike.spectra.transfer import pair_transfers
-from soblike.spectra.variance import VariancePatterns
 from soblike.stages.sat.estimator import Estimator
 from soblike.survey.observation import Observation, Split
 
@@ -45,7 +44,8 @@ class Fields:
     @cached_property
     def layout(self) -> SplitLayout:
         telescopes = ["SAT"] * len(self.bands) + ["LAT"] * self.has_template
-        return SplitLayout(tuple(map(len, self._splits)), tuple(telescopes))
+        weights = [np.array([split.weight for split in splits]) for splits in self._splits]
+        return SplitLayout(weights, tuple(telescopes))
 
     @cached_property
     def decoupling(self) -> Decoupling:
@@ -57,9 +57,7 @@ class Fields:
 
     @cached_property
     def analytic(self) -> AnalyticModel:
-        weights = [engine.weights for engine in self.estimator.engines]
-        depths = dict.fromkeys(split.depth for splits in self._splits for split in splits)
-        patterns = VariancePatterns(weights, list(depths), self.estimator.binning.lmax)
+        patterns = self.estimator.patterns(s.depth for splits in self._splits for s in splits)
         n_bands, splits = len(self.observations), self._splits
         origins = [*range(n_bands)] * len(self.schemes) + [n_bands] * self.has_template
         if self.has_template:
@@ -69,13 +67,43 @@ class Fields:
         )
 
     def map_spectra(self, multipoles: np.ndarray) -> np.ndarray:
-        """Binned pseudo-spectra of all pairs of maps in the layout.
+        """Binned pseudo-spectra of all pairs of maps in the layout, from what `in_layout` takes."""
+        return binned_pseudo_spectra(self.in_layout(multipoles), self.estimator.binning)
 
-        ``multipoles`` has shape (n_engines, n_maps, n_alm), with the template's maps last.
-        """
+    def in_layout(self, multipoles: np.ndarray) -> np.ndarray:
+        """From shape (n_engines, n_maps, ...), with the template's maps last."""
         n_sat = sum(len(band.splits) for band in self.observations)
-        alms = np.concatenate([*multipoles[:, :n_sat], multipoles[0, n_sat:]])
-        return binned_pseudo_spectra(alms, self.estimator.binning)
+        return np.concatenate([*multipoles[:, :n_sat], multipoles[0, n_sat:]])
+
+    def polarization(self, e_and_b: np.ndarray) -> np.ndarray:
+        """Bandpowers of E and B with E and B, shape (2, 2, n_bins, n_pairs).
+
+        ``e_and_b`` has shape (n_engines, n_maps, 2, n_alm).
+        """
+        alms = self.in_layout(e_and_b)
+        spectra = binned_pseudo_spectra(alms.reshape(-1, alms.shape[-1]), self.estimator.binning)
+        blocks = [[spectra[x::2, y::2] for y in range(2)] for x in range(2)]
+        return np.array([[self.bandpowers(block)[0] for block in row] for row in blocks])
+
+    def in_maps(self, sky_spectra: np.ndarray) -> np.ndarray:
+        """C_ℓ of each pair through its beams and filters."""
+        first, second = (self._responses[side] for side in pair_indices(len(self._splits)))
+        return sky_spectra * first * second * self._pair_transfers
+
+    def beam_modes(self, sky_spectra: np.ndarray) -> np.ndarray:
+        """What each independent error of the beams does to the bandpowers, shape (n, n_points).
+
+        Bands with the very same errors, such as two that share a table, share them.
+        """
+        errors: dict[bytes, np.ndarray] = {}
+        for field, band in enumerate([*self.observations] * len(self.schemes)):
+            for number, mode in enumerate(band.beam_errors):
+                key = band.beam_errors.tobytes() + str(number).encode()
+                errors.setdefault(key, np.zeros_like(self._responses))[field] = mode
+        first, second = pair_indices(len(self._splits))
+        changes = [sky_spectra * (each[first] + each[second]) for each in errors.values()]
+        modes = [self.decoupling.expected(change).ravel() for change in changes]
+        return np.reshape(modes, (len(modes), len(first) * len(self.estimator.binning.ells)))
 
     def bandpowers(self, map_spectra: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Signal and noise, each (n_bins, n_pairs), from the binned spectra of all maps."""
@@ -84,8 +112,7 @@ class Fields:
 
     def covariance_parts(self, sky_spectra: np.ndarray, neighbours: int) -> np.ndarray:
         """The analytic covariance, split as in `AnalyticModel.covariance`."""
-        first, second = (self._responses[side] for side in pair_indices(len(self._splits)))
-        parts = self.analytic.covariance(sky_spectra * first * second * self._pair_transfers)
+        parts = self.analytic.covariance(self.in_maps(sky_spectra))
         return keep_neighbours(parts, len(self.estimator.binning.ells), neighbours)
 
     def sky_model(self, cmb: CMBSpectra, template: TemplateModel | None) -> SkyModel:

@@ -2,6 +2,7 @@
 
 import logging
 from dataclasses import dataclass, replace
+from pathlib import Path
 
 import numpy as np
 
@@ -9,8 +10,15 @@ from soblike.builders.sky import SimulatedSky
 from soblike.errors import blaming
 from soblike.io.dataset import Dataset
 from soblike.model.statistics import Whitener
-from soblike.spectra.covariance import calibrated_covariance, sample_covariance, understatement
+from soblike.spectra.covariance import (
+    calibrated_covariance,
+    sample_covariance,
+    understatement,
+    with_noise_excess,
+)
 from soblike.stages.sat.ensemble import Ensemble
+from soblike.stages.sat.noise import check_noise_simulations
+from soblike.stages.sat.simulation import NoiseFiles, Simulator
 
 log = logging.getLogger(__name__)
 
@@ -32,8 +40,10 @@ def with_covariance(
     sky_spectra: np.ndarray,
 ) -> Dataset:
     """``data`` with the covariance and the mean bandpowers of ``sky``, which has those spectra."""
-    fields = ensemble.fields
-    simulations = ensemble.bandpowers(sky, method.indices)[0] if method.indices else np.empty(0)
+    fields, real_noise = ensemble.fields, _first_noise_files(ensemble.simulator)
+    if method.indices:
+        simulations, noise = ensemble.bandpowers(sky, method.indices)
+        check_noise_simulations(data, noise, real_noise)
     with blaming("covariance"):
         if method.name == "simulations":
             excess = understatement(len(simulations), len(data.pairs))
@@ -41,9 +51,22 @@ def with_covariance(
             covariance = sample_covariance(simulations, method.neighbours)
         elif method.name == "calibrated":
             parts = fields.covariance_parts(sky_spectra, method.neighbours)
+            if real_noise:
+                parts = with_noise_excess(parts, simulations, len(data.bands))
             covariance = calibrated_covariance(parts, simulations, data.ells)
         else:
             covariance = fields.covariance_parts(sky_spectra, method.neighbours).sum(axis=0)
         # This refuses a covariance that a likelihood could not use.
         Whitener(covariance)
     return replace(data, covariance=covariance, fiducial=fields.decoupling.expected(sky_spectra))
+
+
+def marginalised(data: Dataset, modes: np.ndarray) -> Dataset:
+    """``data`` with some errors of its model in the covariance; their shape is (n, n_points)."""
+    assert data.covariance is not None
+    return replace(data, covariance=data.covariance + modes.T @ modes)
+
+
+def _first_noise_files(simulator: Simulator) -> dict[int, Path]:
+    sources = dict(enumerate(simulator.noise))
+    return {b: own.splits[0][0].path for b, own in sources.items() if isinstance(own, NoiseFiles)}

@@ -10,7 +10,8 @@ from soblike.builders.sky import SimulatedSky
 from soblike.runtime.checkpoints import Checkpoints, Inputs, Workspace, log_reuse
 from soblike.stages.sat.bandpowers import Fields
 from soblike.stages.sat.simulation import Simulator
-from soblike.stages.sat.sources import NoiseFreeMaps
+
+_STEP = "simulations"
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,15 +27,13 @@ class Ensemble:
     inputs: Inputs
     light: bool
 
-    def complete(
-        self, wanted: Iterable[tuple[SimulatedSky, Iterable[int]]], step: str = "simulations"
-    ) -> None:
+    def complete(self, wanted: Iterable[tuple[SimulatedSky, Iterable[int]]]) -> None:
         """Make the ``wanted`` realisations of each sky, unless they are there."""
         skies, indices = {}, defaultdict[str, set[int]](set)
         for sky, own in wanted:
             skies[sky.key] = sky
             indices[sky.key].update(own)
-        stores = {key: self._store(step, sky) for key, sky in skies.items()}
+        stores = {key: self._store(sky) for key, sky in skies.items()}
         missing = {key: set(stores[key].missing(sorted(indices[key]))) for key in skies}
         for key, sky in skies.items():
             self.simulator.skies.prepare(sorted(indices[key]), sky.lensing_amplitude)
@@ -46,15 +45,13 @@ class Ensemble:
                 stores[key].save(index, {"spectra": spectra})
 
         tasks = sorted(set().union(*missing.values()))
-        log_reuse(step, len(set().union(*indices.values())), len(tasks))
-        self.workspace.team.each(step, simulate, tasks, light=self.light)
+        log_reuse(_STEP, len(set().union(*indices.values())), len(tasks))
+        self.workspace.team.each(_STEP, simulate, tasks, light=self.light)
 
-    def map_spectra(
-        self, sky: SimulatedSky, indices: Sequence[int], step: str = "simulations"
-    ) -> Iterator[np.ndarray]:
+    def map_spectra(self, sky: SimulatedSky, indices: Sequence[int]) -> Iterator[np.ndarray]:
         """Binned pseudo-spectra of all pairs of maps, a realisation at a time."""
-        self.complete([(sky, indices)], step)
-        store = self._store(step, sky)
+        self.complete([(sky, indices)])
+        store = self._store(sky)
         return (store.load(index)["spectra"] for index in indices)
 
     def bandpowers(self, sky: SimulatedSky, indices: Sequence[int]) -> np.ndarray:
@@ -67,17 +64,18 @@ class Ensemble:
 
         The estimator is linear, so a further sky costs only its difference from the first.
         """
-        first, *others = (self.simulator.realisation(index, sky) for sky in skies)
-        differences = [alm for other in others for alm in np.subtract(other.signals, first.signals)]
-        noise_free = NoiseFreeMaps(self.simulator.observer, differences)
-        multipoles = self.fields.estimator.purify_simulations(noise_free, first)
+        simulator = self.simulator.aligned
+        first, *others = (simulator.realisation(index, sky) for sky in skies)
+        differences = [list(np.subtract(other.signals, first.signals)) for other in others]
+        noise_free = map(simulator.noise_free, differences)
+        multipoles = self.fields.estimator.purify_simulations(*noise_free, first)
 
         n_signals = len(first.signals)
         *changes, base = np.split(multipoles, n_signals * np.arange(1, len(skies)), axis=1)
-        repeats = [len(band.splits) for band in first.observations]
+        repeats = [len(band.splits) for band in simulator.observations]
         repeats += [1] * (n_signals - len(repeats))
         seen = [base, *(base + np.repeat(change, repeats, axis=1) for change in changes)]
         return [self.fields.map_spectra(alms) for alms in seen]
 
-    def _store(self, step: str, sky: SimulatedSky) -> Checkpoints:
-        return self.workspace.checkpoints(step, *self.inputs, *sky.inputs)
+    def _store(self, sky: SimulatedSky) -> Checkpoints:
+        return self.workspace.checkpoints(_STEP, *self.inputs, *sky.inputs)

@@ -2,7 +2,7 @@
 
 import threading
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import chain, groupby
 
@@ -12,9 +12,22 @@ from soblike.runtime.checkpoints import Inputs
 from soblike.spectra.binning import Binning
 from soblike.spectra.engines import Engine, Purifier
 from soblike.spectra.splits import binned_pseudo_spectra
+from soblike.spectra.variance import VariancePatterns
 from soblike.sphere.grid import SkyMap
-from soblike.stages.sat.sources import MapSource
+from soblike.stages.sat.sources import MapSource, Sources
 from soblike.survey.weights import Weights
+
+
+@dataclass(frozen=True, eq=False)
+class _AlsoTurned:
+    """Each map after a copy that is turned by 45°, whose B-modes are the map's E-modes."""
+
+    source: MapSource
+
+    def maps(self) -> Iterator[SkyMap]:
+        for sky in self.source.maps():
+            yield replace(sky, values=1j * sky.values)
+            yield sky
 
 
 class SourcePurifier:
@@ -27,9 +40,13 @@ class SourcePurifier:
 
     def __call__(self, *sources: MapSource) -> np.ndarray:
         """The multipoles of all the sources' maps, shape (n_engines, n_maps, n_alm)."""
-        maps = chain.from_iterable(source.maps() for source in sources)
-        batches = groupby(maps, key=lambda sky: sky.grid.key)
+        batches = groupby(Sources(sources).maps(), key=lambda sky: sky.grid.key)
         return np.concatenate([self._on_one_grid(batch) for _, batch in batches], axis=1)
+
+    def e_and_b(self, *sources: MapSource) -> np.ndarray:
+        """Pure E and pure B, shape (n_engines, n_maps, 2, n_alm)."""
+        both = self(*map(_AlsoTurned, sources))
+        return both.reshape(len(both), -1, 2, both.shape[-1])
 
     def _on_one_grid(self, maps: Iterator[SkyMap]) -> np.ndarray:
         first = next(maps)
@@ -83,6 +100,19 @@ class Estimator:
     def coupling(self) -> np.ndarray:
         """That of the first weights with themselves."""
         return self.couplings[0, 0]
+
+    def patterns(self, depths: Iterable[SkyMap]) -> VariancePatterns:
+        """Those of these weights under some depths. They are made once for each set of depths."""
+        distinct = list(dict.fromkeys(depths))
+        key = frozenset(distinct)
+        if key not in self._patterns:
+            weights = [engine.weights for engine in self.engines]
+            self._patterns[key] = VariancePatterns(weights, distinct, self.binning.lmax)
+        return self._patterns[key]
+
+    @cached_property
+    def _patterns(self) -> dict[frozenset[SkyMap], VariancePatterns]:
+        return {}
 
     def spectra(self, multipoles: np.ndarray) -> np.ndarray:
         """The binned pseudo-spectra of all pairs of maps, under the first weights."""

@@ -8,7 +8,7 @@ from itertools import chain
 import numpy as np
 
 from soblike.arrays import safe_ratio
-from soblike.builders.filters import FilePair, FilterSource
+from soblike.builders.sat.filters import FilePair, FilterSource
 from soblike.errors import InputError
 from soblike.model.cmb import BB, EE, CMBSpectra
 from soblike.runtime.checkpoints import Arrays, Workspace

@@ -1,57 +1,140 @@
-"""The noise that the splits of a user's maps show."""
+"""The weights of the splits, and the noise that they show in a user's maps."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
 
 import numpy as np
 
-from soblike.arrays import pair_lookup
-from soblike.runtime.checkpoints import Workspace
+from soblike.arrays import pair_lookup, safe_ratio
+from soblike.errors import InputError
+from soblike.io.dataset import Dataset
+from soblike.runtime.checkpoints import Inputs
 from soblike.spectra.binning import Binning
-from soblike.spectra.noise_fit import NOISE_FLOOR, smooth_noise
-from soblike.spectra.splits import SplitLayout
-from soblike.spectra.variance import VariancePatterns
+from soblike.spectra.noise_fit import NOISE_FLOOR, relative_split_noise, smooth_noise
+from soblike.spectra.splits import binned_pseudo_spectra
+from soblike.sphere.grid import SkyMap
+from soblike.sphere.resample import nearest
 from soblike.stages.sat.estimator import Estimator
-from soblike.stages.sat.sources import MapSource
 from soblike.survey.instrument import ARCMIN
-from soblike.survey.observation import Observation
+from soblike.survey.observation import Observation, Split
 
 log = logging.getLogger(__name__)
 
-
-def stored_multipoles(source: MapSource, estimator: Estimator, workspace: Workspace) -> np.ndarray:
-    """The multipoles of the user's splits, which are read once for each estimator."""
-    store = workspace.checkpoints("SAT maps", *estimator.inputs)
-    return store.once(lambda: {"alm": estimator.purify(source)})["alm"]
+# Noise simulations may differ from the splits by this factor in power, or by this at the worst.
+_LIKE_THE_SPLITS, _UNLIKE_THE_SPLITS = 1.1, 2.0
 
 
-def noise_in_bins(
-    observations: Sequence[Observation], multipoles: np.ndarray, estimator: Estimator
-) -> np.ndarray:
-    """Each band's N_ℓ at depth 1 in μK², shape (n_bands, n_all_bins)."""
-    binning, counts = estimator.binning, tuple(len(band.splits) for band in observations)
-    layout = SplitLayout(counts, ("SAT",) * len(counts))
-    _, noise = layout.cross_and_noise(estimator.spectra(multipoles))
-    depth = observations[0].splits[0].depth
-    patterns = VariancePatterns([estimator.weights], [depth], binning.lmax)
-    white = binning.average @ patterns.means[patterns.index(0, 0, depth)]
-    return noise[pair_lookup(len(noise)).diagonal()] / white
+@dataclass(frozen=True, eq=False)
+class MeasuredNoise:
+    """Bands with the noise of their splits, and each one's white level in μK-arcmin.
+
+    ``inputs`` has the relative noise of any splits that were found to be unequal.
+    """
+
+    observations: tuple[Observation, ...]
+    levels: np.ndarray
+    inputs: Inputs
+
+    def completing(self, stated: np.ndarray) -> np.ndarray:
+        """The ``stated`` levels, with the measured ones where they are NaN."""
+        return np.where(np.isnan(stated), self.levels, stated)
 
 
-def completed_levels(stated: np.ndarray, noise: np.ndarray, binning: Binning) -> np.ndarray:
-    """Each band's level in μK-arcmin: as ``stated``, or where that is NaN from `noise_in_bins`."""
-    measured = np.sqrt(np.median(noise[:, binning.kept], axis=1).clip(NOISE_FLOOR)) / ARCMIN
-    return np.where(np.isnan(stated), measured, stated)
+def with_split_weights(band: Observation, footprint: SkyMap) -> Observation:
+    """``band`` with each split weighted by the inverse of its mean variance under the weights."""
+    if len(set(band.splits)) == 1:
+        return band
+    squared = nearest(footprint, band.splits[0].depth.grid) ** 2
+
+    def weighted(split: Split) -> Split:
+        variance = split.noise.sum() * safe_ratio(squared, split.depth.values).sum()
+        return replace(split, weight=1 / variance)
+
+    return band.with_splits(weighted)
 
 
-def with_measured_noise(
-    observations: Sequence[Observation], noise: np.ndarray, binning: Binning
-) -> tuple[Observation, ...]:
-    """``observations`` with a smooth fit to `noise_in_bins`."""
-    measured = []
-    for band, in_bins in zip(observations, noise, strict=True):
-        measured.append(band.with_noise(smooth_noise(in_bins, binning, binning.lmax)))
-        level = np.sqrt(measured[-1].noise[int(binning.ells[-1])]) / ARCMIN
-        message = "%s: the splits show %.3g μK-arcmin at lmax in the deepest pixel."
-        log.info(message, band.name, level)
-    return tuple(measured)
+def measure_noise(
+    observations: Sequence[Observation], b_modes: np.ndarray, estimator: Estimator, common: SkyMap
+) -> MeasuredNoise:
+    """From the multipoles of each split, shape (n_maps, n_alm).
+
+    Levels refer to the deepest pixel of the ``common`` footprint.
+    """
+    binning, bands, levels, inputs = estimator.binning, [], [], []
+    ends = np.cumsum([len(band.splits) for band in observations])
+    patterns = estimator.patterns([common, *(s.depth for b in observations for s in b.splits)])
+
+    def of_white_noise(depth: SkyMap) -> np.ndarray:
+        return binning.average @ patterns.means[patterns.index(0, 0, depth)]
+
+    for stated, own in zip(observations, np.split(b_modes, ends[:-1]), strict=True):
+        spectra = binned_pseudo_spectra(own, binning)
+        band, excess = _with_relative_noise(stated, spectra, binning)
+        band = with_split_weights(band, estimator.footprint)
+        shares = band.split_weights
+        scales = {split: split.noise.sum() / band.noise.sum() for split in band.splits}
+        each = [scales[split] * of_white_noise(split.depth) for split in band.splits]
+        # The splits' weighted scatter about their mean, from which the sky cancels.
+        scatter = np.einsum("ij,ijb->b", np.diag(shares) - np.outer(shares, shares), spectra)
+        in_bins = scatter / (shares * (1 - shares) @ each)
+        bands.append(_with_noise(band, smooth_noise(in_bins, binning, binning.lmax), scales))
+        white = np.median((in_bins * (shares**2 @ each) / of_white_noise(common))[binning.kept])
+        levels.append(np.sqrt(max(white, NOISE_FLOOR)) / ARCMIN)
+        inputs += [(band.name, excess.round(2).tolist())] if np.ptp(excess) else []
+    return MeasuredNoise(tuple(bands), np.array(levels), tuple(inputs))
+
+
+def log_noise(measured: MeasuredNoise) -> None:
+    for band, level in zip(measured.observations, measured.levels, strict=True):
+        shares = ", ".join(f"{weight:.0%}" for weight in band.split_weights)
+        message = "%s: the splits show %.3g μK-arcmin in the deepest pixel, and weigh %s."
+        log.info(message, band.name, level, shares)
+
+
+def check_noise_simulations(
+    data: Dataset, simulated: np.ndarray, bands: Mapping[int, Path]
+) -> None:
+    """Compare the noise in ``data`` with the simulations', shape (n_sims, n_bins, n_pairs).
+
+    ``bands`` has the first simulation of each field that has the user's.
+    """
+    assert data.noise is not None
+    autos, mean = pair_lookup(len(data.pairs)).diagonal(), simulated.mean(axis=0)
+    for field, first in bands.items():
+        each = np.average(
+            safe_ratio([data.noise, *simulated], mean)[..., autos[field]], 1, weights=data.ells
+        )
+        factor = max(each[0], float(safe_ratio(1, each[0])))
+        if abs(each[0] - 1) < 4 * each[1:].std() or factor < _LIKE_THE_SPLITS:
+            continue
+        finding = (
+            f"{first}: the splits of {data.fields[field]} have {each[0]:.3g} times the noise power "
+            "of these simulations, so σ(r) would be wrong. Check their unit, their filtering, and "
+            "that each is of one split."
+        )
+        if factor > _UNLIKE_THE_SPLITS:
+            raise InputError(finding)
+        log.warning("%s", finding)
+
+
+def _with_relative_noise(
+    band: Observation, spectra: np.ndarray, binning: Binning
+) -> tuple[Observation, np.ndarray]:
+    """Splits with hit maps of their own follow those. Of others, the noise is measured."""
+    if len(set(band.splits)) > 1:
+        return band, np.ones(1)
+    used = slice(1, None)
+    modes = (binning.centres * np.diff(binning.edges))[used]
+    excess = relative_split_noise(spectra[..., used], modes)
+    if not np.ptp(excess):
+        return band, excess
+    splits = tuple(
+        replace(band.splits[0], noise=factor * band.splits[0].noise) for factor in excess
+    )
+    return replace(band, splits=splits), excess
+
+
+def _with_noise(band: Observation, noise: np.ndarray, scales: Mapping[Split, float]) -> Observation:
+    return band.with_splits(lambda split: replace(split, noise=scales[split] * noise))

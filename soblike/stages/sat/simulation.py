@@ -1,13 +1,16 @@
 """Simulated SAT maps."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import groupby
 from pathlib import Path
-from typing import Protocol
+from typing import Protocol, Self
 
 import numpy as np
 
+from soblike.builders.map_files import StokesFile
 from soblike.builders.sky import SimulatedSky
+from soblike.errors import InputError
 from soblike.io.dataset import TEMPLATE_NAME
 from soblike.io.maps.writer import file_stem, write_healpix
 from soblike.model.cmb import CMBSpectra
@@ -17,7 +20,7 @@ from soblike.sky.observation import SatObserver
 from soblike.sky.random import Realisation
 from soblike.sphere.alm import alm_lmax, as_b_modes
 from soblike.sphere.grid import Grid, SkyMap, as_real_pair
-from soblike.stages.sat.sources import MapSource
+from soblike.stages.sat.sources import MapFiles, MapSource, NoiseFreeMaps, Sources
 from soblike.survey.footprint import depth_on
 from soblike.survey.observation import Observation
 from soblike.survey.weights import Weights
@@ -52,6 +55,44 @@ class GaussianSkies:
         return lensed, gaussian_template(lensed[1], template, realisation)[None]
 
 
+class NoiseSource(Protocol):
+    @property
+    def observer(self) -> SatObserver:
+        """What makes maps on the noise's grid."""
+
+    def maps(self, bands: Sequence[Observation], realisation: Realisation) -> Iterator[np.ndarray]:
+        """The noise of each split of some bands, as Q + iU in μK_CMB."""
+
+
+@dataclass(frozen=True, eq=False)
+class GaussianNoise:
+    """Noise with each split's spectrum, that follows its depth."""
+
+    observer: SatObserver
+
+    def maps(self, bands: Sequence[Observation], realisation: Realisation) -> Iterator[np.ndarray]:
+        return self.observer.noise(bands, realisation)
+
+
+@dataclass(frozen=True, eq=False)
+class NoiseFiles:
+    """The user's simulations of each split of one band, which are read one at a time."""
+
+    observer: SatObserver
+    splits: Sequence[Sequence[StokesFile]]
+    footprint: SkyMap
+
+    def maps(self, bands: Sequence[Observation], realisation: Realisation) -> Iterator[np.ndarray]:
+        files = [simulations[realisation.index - 1] for simulations in self.splits]
+        for noise in MapFiles(files, self.footprint).maps():
+            if noise.grid.key != self.observer.sphere.key:
+                raise InputError(
+                    f"{noise.source}: its pixels or its frame differ from those of the band's "
+                    "first split. Give noise simulations as the maps are."
+                )
+            yield noise.values[self.observer.pixels]
+
+
 @dataclass(frozen=True, eq=False)
 class SimulatedMaps:
     """The splits of each band in turn, then those of the template.
@@ -59,27 +100,36 @@ class SimulatedMaps:
     ``signals`` are E and B as each band sees them, then as they are in the template's splits.
     """
 
-    observer: SatObserver
-    observations: Sequence[Observation]
+    simulator: "Simulator"
     signals: Sequence[np.ndarray]
     realisation: Realisation
 
     def maps(self) -> Iterator[SkyMap]:
-        grid, signals = self.observer.grid, self.observer.maps(self.signals)
-        noise = self.observer.noise(self.observations, self.realisation)
-        for band in self.observations:
-            signal = next(signals)
-            for split in range(len(band.splits)):
-                yield SkyMap(signal + next(noise), grid, f"{band.name}_split{split}")
+        simulator = self.simulator
+        signals = simulator.noise_free(self.signals).maps()
+        in_bands = zip(simulator.observations, simulator.noise, strict=True)
+        for source, members in groupby(in_bands, key=lambda entry: entry[1]):
+            bands = [band for band, _ in members]
+            noise = source.maps(bands, self.realisation)
+            for band in bands:
+                signal = next(signals)
+                for split in range(len(band.splits)):
+                    name = f"{band.name}_split{split}"
+                    yield SkyMap(signal.values + next(noise), signal.grid, name)
         for split, signal in enumerate(signals):
-            yield SkyMap(signal, grid, f"{TEMPLATE_NAME}_split{split}")
+            yield replace(signal, source=f"{TEMPLATE_NAME}_split{split}")
 
 
 @dataclass(frozen=True, eq=False)
 class Simulator:
-    """Realisations of some bands. If it ``subtracts``, they see the sky less the template."""
+    """Realisations of some bands, each with its source of ``noise`` and on that source's grid.
+
+    The ``observer`` makes the template's maps. If the simulator ``subtracts``, the bands see the
+    sky less the template.
+    """
 
     observations: Sequence[Observation]
+    noise: Sequence[NoiseSource]
     observer: SatObserver
     skies: LensedSkies
     cmb: CMBSpectra
@@ -96,7 +146,26 @@ class Simulator:
             cmb = cmb + sky.r**0.5 * tensor_modes(self.cmb, realisation, alm_lmax(cmb))
         in_bands = zip(self.observations, cmb + sky.galaxy.in_bands(realisation), strict=True)
         seen = [band.seen(own) for band, own in in_bands]
-        return SimulatedMaps(self.observer, self.observations, seen + templates, realisation)
+        return SimulatedMaps(self, seen + templates, realisation)
+
+    def noise_free(self, signals: Sequence[np.ndarray]) -> MapSource:
+        """The maps of one signal for each band, and then of any for the template."""
+        observers = [source.observer for source in self.noise]
+        observers += [self.observer] * (len(signals) - len(observers))
+        batches = groupby(zip(observers, signals, strict=True), key=lambda entry: entry[0])
+        return Sources([NoiseFreeMaps(on, [sky for _, sky in own]) for on, own in batches])
+
+    @property
+    def aligned(self) -> Self:
+        """The same with every polarization angle removed, as it is from the data."""
+        bands = [replace(band, angle_deg=0.0) for band in self.observations]
+        return replace(self, observations=bands)
+
+
+def on_one_grid(simulator: Simulator, observer: SatObserver) -> Simulator:
+    """``simulator`` with soblike's own noise, and all its maps on the grid of ``observer``."""
+    noise = [GaussianNoise(observer)] * len(simulator.observations)
+    return replace(simulator, noise=noise, observer=observer)
 
 
 def write_sat_maps(source: MapSource, observed: np.ndarray, folder: Path) -> None:

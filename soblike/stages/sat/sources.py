@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import chain
 from typing import Protocol
 
 import numpy as np
@@ -42,3 +43,13 @@ class NoiseFreeMaps:
 
     def maps(self) -> Iterator[SkyMap]:
         return (SkyMap(stokes, self.observer.grid) for stokes in self.observer.maps(self.skies))
+
+
+@dataclass(frozen=True, eq=False)
+class Sources:
+    """The maps of several sources in turn."""
+
+    sources: Sequence[MapSource]
+
+    def maps(self) -> Iterator[SkyMap]:
+        return chain.from_iterable(source.maps() for source in self.sources)

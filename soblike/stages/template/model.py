@@ -8,7 +8,7 @@ import numpy as np
 from numpy.polynomial import Polynomial
 
 from soblike.arrays import dl_factor
-from soblike.builders.theory import ALL_TRACERS
+from soblike.builders.template.theory import ALL_TRACERS
 from soblike.io.dataset import TemplateModel
 from soblike.io.maps.writer import write_healpix
 from soblike.io.text.spectra import write_multipole_table
@@ -54,7 +54,7 @@ def measure_templates(
     """Each group of tracers against the noise-free sky, under the SAT's weights."""
     training, reconstructor = maker.training, maker.reconstructor
     others = [group for group in reconstructor.lensing.groups if group != ALL_TRACERS]
-    layout = SplitLayout((1, reconstructor.lensing.lat.n_splits), ("sky", "LAT"))
+    layout = SplitLayout((np.ones(1), np.ones(reconstructor.lensing.lat.n_splits)), ("sky", "LAT"))
     decoupling = _beam_free(estimator)
     made = maker.complete(training.source, training.indices)
 

@@ -1,7 +1,6 @@
 """A template that the user made elsewhere, and the check of any from their own files."""
 
 import logging
-from dataclasses import replace
 
 import numpy as np
 
@@ -11,6 +10,7 @@ from soblike.io.dataset import Dataset, TemplateModel
 from soblike.model.cmb_signal import template_counts
 from soblike.model.windows import apply_windows
 from soblike.spectra.binning import Binning
+from soblike.stages.sat.covariance import marginalised
 from soblike.stages.template.model import smooth_degree, smooth_ratio
 
 log = logging.getLogger(__name__)
@@ -45,7 +45,7 @@ def with_free_shape(data: Dataset) -> Dataset:
     shapes = [data.template_model.auto * x**n for n in range(smooth_degree(len(data.ells)) + 1)]
     has_template = template_counts(len(data.bands), len(data.fields)) > 0
     modes = (apply_windows(data.windows, np.array(shapes)) * has_template).reshape(len(shapes), -1)
-    return replace(data, covariance=data.covariance + modes.T @ modes)
+    return marginalised(data, modes)
 
 
 def check_against_bands(data: Dataset, name: object, *, model_is_measured: bool) -> None:

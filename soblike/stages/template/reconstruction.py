@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from soblike.builders.cost import LIGHT_LMAX
-from soblike.builders.theory import Lensing
+from soblike.builders.template.theory import Lensing
 from soblike.lensing.quadratic import unnormalised_estimates
 from soblike.runtime.checkpoints import Arrays, Checkpoints, Workspace
 from soblike.sphere.alm import filtered, resized

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from soblike.builders.theory import Lensing
+from soblike.builders.template.theory import Lensing
 from soblike.io.maps.writer import file_stem, write_healpix
 from soblike.io.text.tracer_table import write_tracer_table
 from soblike.lensing.coadd import teb_noise

@@ -8,8 +8,8 @@ import numpy as np
 
 from soblike.builders.fingerprints import LAT_FILES, SIMULATED_LAT
 from soblike.builders.map_files import StokesFile
-from soblike.builders.theory import Lensing
-from soblike.builders.tracers import COVER_THE_LAT, TracerFile
+from soblike.builders.template.theory import Lensing
+from soblike.builders.template.tracers import COVER_THE_LAT, TracerFile
 from soblike.lensing.lat_survey import KAPPA_MASK_POWER
 from soblike.lensing.multitracer import TracerSpectra
 from soblike.runtime.checkpoints import Arrays, Inputs

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from soblike.builders.theory import ALL_TRACERS
+from soblike.builders.template.theory import ALL_TRACERS
 from soblike.lensing.lat_survey import KAPPA_MASK_POWER
 from soblike.lensing.multitracer import TracerSpectra
 from soblike.lensing.template import template_b_modes

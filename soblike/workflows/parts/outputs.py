@@ -1,10 +1,9 @@
 """The files of a run that need its configuration: simulated maps, and the input for Cobaya."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from pathlib import Path
 
-from soblike.builders.sat import healpix_grid
+from soblike.builders.sat.grids import healpix_grid
 from soblike.builders.sky import simulated_sky
 from soblike.config.run import Config
 from soblike.inference.fits.standard import cobaya_input
@@ -13,7 +12,7 @@ from soblike.runtime.output_folder import COBAYA_CHAINS, COBAYA_INPUT, DATASET, 
 from soblike.sky.observation import SatObserver
 from soblike.sky.random import DATA
 from soblike.stages.sat.ensemble import Ensemble
-from soblike.stages.sat.simulation import write_footprint, write_sat_maps
+from soblike.stages.sat.simulation import on_one_grid, write_footprint, write_sat_maps
 from soblike.workflows.parts.simulations import Fiducial
 from soblike.workflows.parts.survey import Survey
 from soblike.workflows.parts.template import fiducial_lat
@@ -26,7 +25,7 @@ def write_simulated_maps(
     team, folder = ensemble.workspace.team, ensemble.workspace.folder / MAPS
     grid, estimator = healpix_grid(config), survey.estimator
     observer = SatObserver(survey.depth, grid, estimator.binning.lmax)
-    simulator = replace(ensemble.simulator, observer=observer)
+    simulator = on_one_grid(ensemble.simulator, observer)
     skies = {index: fiducial().sky for index in range(1, config.write_maps)}
     simulator.skies.prepare(skies, config.covariance.lensing_amplitude)
     if not config.sat.has_maps:

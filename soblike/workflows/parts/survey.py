@@ -6,20 +6,15 @@ from pathlib import Path
 
 import numpy as np
 
-from soblike.builders.filters import filter_sources
-from soblike.builders.fingerprints import estimator_inputs
-from soblike.builders.sat import (
-    healpix_grid,
-    sat_binning,
-    sat_files,
-    sat_observations,
-    simulation_grid,
-    stated_noise_levels,
-)
-from soblike.builders.theory import ALL_TRACERS, Theory, build_theory
-from soblike.builders.weights import pixel_weights, sat_depth, weights_need_noise, with_hits_weights
+from soblike.builders.fingerprints import estimator_inputs, simulation_inputs
+from soblike.builders.sat.bands import sat_files, sat_observations, stated_noise_levels
+from soblike.builders.sat.depth import sat_depths
+from soblike.builders.sat.filters import filter_sources
+from soblike.builders.sat.grids import healpix_grid, sat_binning, simulation_grid
+from soblike.builders.sat.weights import pixel_weights, weights_need_noise, with_hits_weights
+from soblike.builders.template.theory import ALL_TRACERS, Theory, build_theory
 from soblike.config.run import Config
-from soblike.runtime.checkpoints import Workspace
+from soblike.runtime.checkpoints import Inputs, Workspace
 from soblike.sky.observation import SatObserver
 from soblike.spectra.engines import ENGINES
 from soblike.sphere.grid import SkyMap
@@ -31,14 +26,14 @@ from soblike.stages.diagnostics import (
     predicted_diagnostics,
 )
 from soblike.stages.sat.bandpowers import Fields
+from soblike.stages.sat.data import pilot_multipoles, stored_multipoles
 from soblike.stages.sat.estimator import Estimator
 from soblike.stages.sat.filters import FilterMeasurement
 from soblike.stages.sat.leakage import WEIGHTS_LEAKAGE, leakage_warnings, weights_leakage
 from soblike.stages.sat.noise import (
-    completed_levels,
-    noise_in_bins,
-    stored_multipoles,
-    with_measured_noise,
+    log_noise,
+    measure_noise,
+    with_split_weights,
 )
 from soblike.stages.sat.sources import MapFiles
 from soblike.survey.observation import Split, equal_splits
@@ -48,7 +43,10 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True, eq=False)
 class Survey:
-    """All that is known before any simulation. ``levels`` are the bands' noise in μK-arcmin."""
+    """All that is known before any simulation. ``levels`` are the bands' noise in μK-arcmin.
+
+    Simulations of it depend on ``inputs``.
+    """
 
     theory: Theory
     depth: SkyMap
@@ -56,6 +54,7 @@ class Survey:
     observer: SatObserver
     levels: np.ndarray
     diagnostics: Diagnostics
+    inputs: Inputs
 
     @property
     def estimator(self) -> Estimator:
@@ -64,37 +63,36 @@ class Survey:
 
 def describe_survey(config: Config, workspace: Workspace) -> Survey:
     """This reads every SAT input, so that a faulty file shows before the long steps."""
-    theory, depth = build_theory(config), sat_depth(config)
-    observations = sat_observations(config, depth)
+    theory, depths = build_theory(config), sat_depths(config)
+    depth, observations = depths.common, sat_observations(config, depths.bands)
     observer = SatObserver(depth, simulation_grid(config), config.spectra.band_limit, reused=True)
     files, levels = sat_files(config), stated_noise_levels(config.sat)
-
-    def measure_noise(estimator: Estimator) -> np.ndarray:
-        multipoles = stored_multipoles(MapFiles(files, estimator.footprint), estimator, workspace)
-        return noise_in_bins(observations, multipoles, estimator)
-
     if weights_need_noise(config.sat):
         pilot = build_estimator(with_hits_weights(config), theory, depth, levels)
-        levels = completed_levels(levels, measure_noise(pilot), pilot.binning)
+        b_modes = pilot_multipoles(MapFiles(files, pilot.footprint), pilot, workspace)
+        levels = measure_noise(observations, b_modes, pilot, depth).completing(levels)
     estimator = build_estimator(config, theory, depth, levels)
 
     measurement = FilterMeasurement(estimator, observer, theory.cmb, config.seed, workspace)
     filters = measurement.of_bands(filter_sources(config))
     observations = tuple(
         band.through(filters[band.name].filter) if band.name in filters else band
-        for band in observations
+        for band in (with_split_weights(band, estimator.footprint) for band in observations)
     )
+    measured: Inputs = ()
     if files:
-        noise = measure_noise(estimator)
-        observations = with_measured_noise(observations, noise, estimator.binning)
-        levels = completed_levels(levels, noise, estimator.binning)
+        e_and_b = stored_multipoles(MapFiles(files, estimator.footprint), estimator, workspace)
+        noise = measure_noise(observations, e_and_b[0, :, 1], estimator, depth)
+        log_noise(noise)
+        observations, levels, measured = noise.observations, noise.completing(levels), noise.inputs
 
     leakage = filter_diagnostics(filters) | _weights_leakage(config, estimator, theory, workspace)
     for warning in leakage_warnings(leakage):
         log.warning("%s", warning)
     schemes = [str(scheme) for scheme in config.sat.schemes]
     fields = Fields(observations, _template_splits(config, theory, depth), estimator, schemes)
-    return Survey(theory, depth, fields, observer, levels, leakage)
+    inputs = simulation_inputs(config, estimator.inputs, measured)
+    return Survey(theory, depth, fields, observer, levels, leakage, inputs)
 
 
 def build_estimator(config: Config, theory: Theory, depth: SkyMap, levels: np.ndarray) -> Estimator:

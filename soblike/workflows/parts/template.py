@@ -3,9 +3,9 @@
 from dataclasses import dataclass, replace
 
 from soblike.builders.fingerprints import lat_files_inputs, lat_simulation_inputs, template_inputs
-from soblike.builders.lat import lat_files
-from soblike.builders.theory import ALL_TRACERS, Lensing
-from soblike.builders.tracers import tracer_files
+from soblike.builders.template.lat import lat_files
+from soblike.builders.template.theory import ALL_TRACERS, Lensing
+from soblike.builders.template.tracers import tracer_files
 from soblike.config.run import Config
 from soblike.io.dataset import Dataset
 from soblike.lensing.prediction import Prediction

@@ -1,50 +1,26 @@
 """The SATs' footprint and pixel weights."""
 
-import logging
 from pathlib import Path
 
 import numpy as np
 
-from soblike.builders.lat import lat_depth
-from soblike.builders.sat import sat_bands, weights_grid
+from soblike.builders.sat.bandpasses import sat_bands
+from soblike.builders.template.lat import lat_depth
 from soblike.config.run import Config
 from soblike.config.sat import Sat
-from soblike.errors import InputError, blaming
-from soblike.io.maps.columns import HITS, MASK, WEIGHTS, Role
+from soblike.errors import blaming
+from soblike.io.maps.columns import MASK, WEIGHTS, Role
 from soblike.io.maps.reader import read_coverage
 from soblike.model.foregrounds import FIDUCIAL_FOREGROUNDS, foreground_responses
 from soblike.sphere.grid import Grid, SkyMap
-from soblike.sphere.resample import nearest, resample
+from soblike.sphere.resample import resample
 from soblike.survey.footprint import (
-    MINIMUM_DEPTH,
     galactic_cut,
-    observed_only,
-    relative_depth,
-    sat_hits,
 )
 from soblike.survey.instrument import cleaned_noise
 from soblike.survey.weights import Weights, optimal_weights
 
-log = logging.getLogger(__name__)
-
 _APODIZATION_DEG = {"optimal": 10.0, "hits": 10.0, "uniform": 25.0}
-# A weights file may put this share of its squared weight on pixels without hits.
-_UNOBSERVED_WEIGHT = 1e-3
-
-
-def sat_depth(config: Config) -> SkyMap:
-    """Hits relative to the deepest pixel; zero outside the footprint."""
-    sat, grid = config.sat, weights_grid(config.spectra)
-    if sat.hits is not None:
-        depth = relative_depth(_read(sat, sat.hits, HITS), grid)
-    elif isinstance(sat.weights, Path) and sat.has_maps:
-        log.info("sat.hits is not set, so the depth is taken as even under sat.weights.")
-        depth = np.ones(grid.size)
-    else:
-        depth = observed_only(sat_hits(grid))
-    if isinstance(sat.weights, Path):
-        depth = _covering(_read(sat, sat.weights, WEIGHTS), SkyMap(depth, grid), sat.hits)
-    return SkyMap(depth, grid)
 
 
 def cleaned_noise_level(sat: Sat, levels: np.ndarray) -> float:
@@ -83,17 +59,6 @@ def pixel_weights(
         with blaming(sat.hits or "sat"):
             weights.append(Weights.apodized(SkyMap(values, depth.grid), length, lmax))
     return tuple(weights)
-
-
-def _covering(weights: SkyMap, depth: SkyMap, hits: Path | None) -> np.ndarray:
-    """``depth``, raised to the minimum wherever there is weight."""
-    squared = nearest(weights, depth.grid) ** 2
-    if squared[depth.values == 0].sum() > _UNOBSERVED_WEIGHT * squared.sum():
-        raise InputError(
-            f"{weights.source}: the weights reach beyond the footprint of "
-            f"{hits or 'the built-in hit map'}. Set sat.hits to match them."
-        )
-    return np.where(squared > 0, np.maximum(depth.values, MINIMUM_DEPTH), depth.values)
 
 
 def _unmasked(config: Config, grid: Grid) -> np.ndarray:

@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
+from soblike.builders.beams import band_beam
 from soblike.builders.map_files import StokesFile, pixel_window_of
 from soblike.config.lat import Lat
 from soblike.errors import blaming
@@ -11,12 +12,11 @@ from soblike.io.dataset import Band
 from soblike.io.maps.reader import read_coverage
 from soblike.lensing.lat_survey import MASK_GRID, MASK_LMAX, LatSurvey
 from soblike.model.seds import cmb_sed
-from soblike.sphere.alm import gaussian_beam
 from soblike.sphere.grid import Grid, SkyMap
 from soblike.sphere.pixel_window import pixel_window
 from soblike.survey.coverage import check_resolution
 from soblike.survey.filters import MapFilter
-from soblike.survey.footprint import lat_hits, relative_depth
+from soblike.survey.footprint import hit_density, lat_hits, relative_depth
 from soblike.survey.instrument import noise_spectrum
 from soblike.survey.observation import Observation, equal_splits
 from soblike.survey.weights import Weights
@@ -25,7 +25,9 @@ from soblike.survey.weights import Weights
 def lat_depth(settings: Lat, grid: Grid) -> np.ndarray:
     """Hits relative to the deepest pixel; zero outside the footprint."""
     if isinstance(settings.hits, Path):
-        return relative_depth(read_coverage(settings.hits, settings.assume.conventions), grid)
+        return relative_depth(
+            hit_density(read_coverage(settings.hits, settings.assume.conventions), grid)
+        )
     return np.sign(lat_hits(grid)) if settings.hits == "even" else lat_hits(grid)
 
 
@@ -66,9 +68,11 @@ def _observation(settings: Lat, name: str, depth: SkyMap, nside: int) -> Observa
     else:
         window = pixel_window(nside, lmax)
     noise = noise_spectrum(band.noise_uk_arcmin, band.ell_knee, band.alpha_knee, lmax)
+    beam, errors = band_beam(band.beam, band.fwhm_arcmin, lmax, analysed=lmax, measured=lmax)
     return Observation(
         band=Band.delta(name, band.frequency),
-        beam=gaussian_beam(band.fwhm_arcmin, lmax),
+        beam=beam,
+        beam_errors=errors,
         pixel_window=window,
         filter=MapFilter.none(lmax),
         splits=equal_splits(settings.n_splits, depth, noise),

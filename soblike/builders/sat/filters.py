@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from soblike.builders.map_files import StokesFile
-from soblike.builders.sat import sat_bands
+from soblike.builders.sat.bandpasses import sat_bands
 from soblike.config.run import Config
 from soblike.config.sat import Filter
 from soblike.errors import InputError
@@ -47,7 +47,7 @@ def filter_sources(config: Config) -> dict[str, FilterSource]:
 
 def _source(config: Config, settings: Filter, band: Band) -> FilterSource:
     def file(path: Path) -> StokesFile:
-        conventions = config.sat.assume.conventions
+        conventions = config.sat.conventions(band.name)
         return StokesFile(path, conventions, config.spectra.lmax, cmb_per_rj=cmb_per_rj(band))
 
     return FilterSource(

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from soblike.arrays import safe_ratio
-from soblike.builders.lat import lat_survey
-from soblike.builders.tracers import external_spectra
+from soblike.builders.template.lat import lat_survey
+from soblike.builders.template.tracers import external_spectra
 from soblike.config.run import Config
 from soblike.config.template import Template
 from soblike.config.tracers import Tracers

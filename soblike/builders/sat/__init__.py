@@ -1,0 +1,1 @@
+"""The SAT survey: bands, depth, weights and filters."""

@@ -1,0 +1,122 @@
+"""How deep the SAT maps are: the common footprint, and each split of each band."""
+
+import logging
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from soblike.builders.sat.bandpasses import sat_bands
+from soblike.builders.sat.grids import weights_grid
+from soblike.config.run import Config
+from soblike.config.sat import Sat
+from soblike.config.schema import EVEN
+from soblike.errors import InputError
+from soblike.io.maps.columns import WEIGHTS
+from soblike.io.maps.reader import read_coverage
+from soblike.sphere.grid import Grid, SkyMap
+from soblike.sphere.resample import nearest
+from soblike.survey.footprint import (
+    MINIMUM_DEPTH,
+    hit_density,
+    observed_only,
+    relative_depth,
+    sat_hits,
+)
+
+log = logging.getLogger(__name__)
+
+# Without sat.hits, the weights follow the bands in this range of GHz, which measure the CMB.
+_CMB_FREQUENCIES = (70, 170)
+# A weights file may put this share of its squared weight on pixels without hits.
+_UNOBSERVED_WEIGHT = 1e-3
+
+
+@dataclass(frozen=True, eq=False)
+class SplitDepth:
+    """A split's hits relative to its own deepest pixel.
+
+    ``share`` is that pixel's part of the hits in the deepest pixel of the whole band.
+    """
+
+    depth: SkyMap
+    share: float
+
+
+@dataclass(frozen=True, eq=False)
+class Depths:
+    """``common`` is zero wherever any split is unobserved. ``bands`` has each split's own."""
+
+    common: SkyMap
+    bands: Mapping[str, Sequence[SplitDepth]]
+
+
+def sat_depths(config: Config) -> Depths:
+    sat, grid = config.sat, weights_grid(config.spectra)
+    densities = {name: _densities(sat, name, grid) for name in sat.bands}
+    own = {name: [relative_depth(each) for each in found] for name, found in densities.items()}
+    common = _stated_depth(sat, densities, grid)
+    for name, depths in own.items():
+        for depth in depths:
+            common = common * (depth > 0)
+        if not common.any():
+            raise InputError(
+                f"the hits of {name} share no sky with sat.hits and the bands before it. Check "
+                "their frames."
+            )
+    if isinstance(sat.weights, Path):
+        weights = read_coverage(sat.weights, sat.assume.conventions, WEIGHTS)
+        common = _covering(weights, SkyMap(common, grid), sat.hits)
+    shared = SkyMap(common, grid)
+    bands = {name: _splits(densities[name], sat.n_splits(name), shared) for name in sat.bands}
+    return Depths(shared, bands)
+
+
+def _densities(sat: Sat, name: str, grid: Grid) -> list[np.ndarray]:
+    """Hits per solid angle in each of the band's own hit maps."""
+    hits = sat.bands[name].hits
+    if hits == EVEN:
+        return [np.ones(grid.size)]
+    return [hit_density(read_coverage(path, sat.conventions(name)), grid) for path in hits]
+
+
+def _stated_depth(sat: Sat, densities: Mapping[str, list[np.ndarray]], grid: Grid) -> np.ndarray:
+    if sat.hits is not None:
+        return relative_depth(hit_density(read_coverage(sat.hits, sat.assume.conventions), grid))
+    low, high = _CMB_FREQUENCIES
+    mapped = [band for band in sat_bands(sat) if densities[band.name]]
+    if names := [b.name for b in mapped if low < b.mean_frequency < high] or [
+        b.name for b in mapped
+    ]:
+        log.info("sat.hits is not set, so the weights follow the hits of %s.", ", ".join(names))
+        bands = [relative_depth(np.sum(densities[name], axis=0)) for name in names]
+        # An evenly deep band says nothing of where the others are deep.
+        uneven = [depth for depth in bands if depth.min() < 1] or bands
+        return relative_depth(np.sum(uneven, axis=0))
+    if isinstance(sat.weights, Path) and sat.has_maps:
+        log.info("sat.hits is not set, so the depth is taken as even under sat.weights.")
+        return np.ones(grid.size)
+    return observed_only(sat_hits(grid))
+
+
+def _splits(densities: Sequence[np.ndarray], count: int, common: SkyMap) -> list[SplitDepth]:
+    if not densities:
+        return [SplitDepth(common, 1 / count)] * count
+    inside, peak = common.values > 0, np.sum(densities, axis=0).max()
+    splits = []
+    for density in densities:
+        depth = np.maximum(density / density.max(), MINIMUM_DEPTH) * inside
+        splits.append(SplitDepth(SkyMap(depth, common.grid), density.max() / peak))
+    return splits if len(splits) == count else [replace(splits[0], share=1 / count)] * count
+
+
+def _covering(weights: SkyMap, depth: SkyMap, hits: Path | None) -> np.ndarray:
+    """``depth``, raised to the minimum wherever there is weight."""
+    squared = nearest(weights, depth.grid) ** 2
+    if squared[depth.values == 0].sum() > _UNOBSERVED_WEIGHT * squared.sum():
+        raise InputError(
+            f"{weights.source}: the weights reach beyond the footprint of "
+            f"{hits or 'the built-in hit map'}. Set sat.hits to match them."
+        )
+    return np.where(squared > 0, np.maximum(depth.values, MINIMUM_DEPTH), depth.values)

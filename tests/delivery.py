@@ -1,0 +1,86 @@
+"""A map-maker's delivery, made with healpy: a known sky, with noise drawn pixel by pixel."""
+
+import json
+from pathlib import Path
+
+import healpy as hp
+import numpy as np
+
+import soblike
+from soblike.arrays import dl_to_cl
+from soblike.model.cmb import planck_2018
+from soblike.model.seds import cmb_sed, dust_sed
+from soblike.model.statistics import Whitener
+from soblike.sphere.alm import gaussian_alm
+from soblike.sphere.grid import Grid
+from soblike.survey.footprint import sat_hits
+
+NSIDE, LMAX = 64, 150
+HITS = sat_hits(Grid.healpix(NSIDE))
+ELL = np.arange(LMAX + 1)
+
+
+def gaussian(fwhm_arcmin, lmax=LMAX):
+    return hp.gauss_beam(np.radians(fwhm_arcmin / 60), lmax)
+
+
+class Delivery:
+    """Writes the maps of one sky into ``folder``; `band` returns their settings."""
+
+    def __init__(self, folder, seed=0, dust=44.6):
+        self.folder, self.rng = Path(folder), np.random.default_rng(seed)
+        self.cmb = gaussian_alm(self.rng, planck_2018().lensed[:3, : LMAX + 1]).astype(complex)
+        power_law = dust * dl_to_cl((np.maximum(ELL, 1) / 80) ** -0.16)
+        self.dust = gaussian_alm(self.rng, np.outer([0, 2, 1], power_law)).astype(complex)
+
+    def write(self, name, values, **options):
+        path = self.folder / name
+        path.parent.mkdir(parents=True, exist_ok=True)
+        hp.write_map(path, values, dtype=np.float32, overwrite=True, **options)
+        return path
+
+    def sky(self, frequency, beam, angle=0.0, nside=NSIDE):
+        """Q and U without noise."""
+        sed = dust_sed(frequency, 1.54, 20) / cmb_sed(frequency)
+        _, q, u = hp.alm2map([hp.almxfl(alm, beam) for alm in self.cmb + sed * self.dust], nside)
+        turned = (q + 1j * u) * np.exp(2j * np.radians(angle))
+        return np.array([turned.real, turned.imag])
+
+    def noise(self, level, hits):
+        """White, with ``level`` μK-arcmin where ``hits`` is 1; NaN where it is 0."""
+        sigma = level / hp.nside2resol(hp.get_nside(hits), arcmin=True)
+        return (
+            sigma * self.rng.normal(size=(2, len(hits))) / np.sqrt(np.where(hits > 0, hits, np.nan))
+        )
+
+    def band(self, frequency, fwhm=30, level=3, hits=(HITS / 2, HITS / 2), change=None, **sky):
+        """``change`` takes each split's Q, U to those that are written."""
+        signal = self.sky(
+            frequency, sky.pop("beam", gaussian(fwhm)), nside=hp.get_nside(hits[0]), **sky
+        )
+        splits = [signal + self.noise(level, own) for own in hits]
+        paths = [
+            self.write(f"f{frequency}_{k}.fits", change(maps) if change else maps)
+            for k, maps in enumerate(splits)
+        ]
+        return {"frequency": frequency, "fwhm_arcmin": fwhm, "splits": paths}
+
+    def run(self, bands, until="covariance", sat=(), output="out", **settings):
+        config = {
+            "sat": {"bands": bands, "cleaned_noise_uk_arcmin": 3, **dict(sat)},
+            "spectra": {"lmax": 100},
+            "covariance": {"method": "analytic"},
+        }
+        return soblike.preprocess(config | settings, self.folder / output, until)
+
+    def record(self, name, output="out"):
+        return json.loads((self.folder / output / f"{name}.json").read_text())
+
+
+def sigmas(dataset):
+    return np.sqrt(dataset.covariance.diagonal()).reshape(dataset.bandpowers.shape)
+
+
+def chi2_per_point(dataset):
+    """Against the fiducial sky, whose foregrounds were fitted."""
+    return np.mean(Whitener(dataset.covariance)(dataset.bandpowers - dataset.fiducial) ** 2)

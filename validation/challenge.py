@@ -1,0 +1,196 @@
+"""Run soblike, from files to a best fit, on independent maps with the flaws of real data.
+
+    python validation/challenge.py GENERATOR OUT CASE... [--telescopes 0 1 2] [--seeds 20]
+
+GENERATOR is the folder of make_challenge.py. A case is flaws joined by +, such as beams+depth,
+or "all". With "pairs" among them, the filter is given by its simulations and not by its matrix.
+Each run's result is kept in OUT, so the command resumes, and several copies of it share the work.
+A seed has the same sky and noise in every case, so a bias is the mean difference from "clean".
+"""
+
+import argparse
+import fcntl
+import importlib.util
+import json
+import logging
+import tempfile
+import time
+from itertools import product
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import yaml
+from cobaya.model import get_model
+from scipy import sparse, stats
+
+import soblike
+from soblike.io.files import write_json
+
+TRUE_R = 0.003
+COMPANIONS = 20
+
+
+def load_generator(folder: Path) -> Any:
+    spec = importlib.util.spec_from_file_location("make_challenge", folder / "make_challenge.py")
+    assert spec is not None and spec.loader is not None
+    module = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(module)
+    return module
+
+
+def flaws_of(case: str, generator: Any) -> set[str]:
+    return set(generator.FLAWS) if case == "all" else set(case.split("+")) - {"clean"}
+
+
+def settings(generator: Any, flaws: set[str], maps: Path, companions: Path, nside: int) -> dict:
+    """What an analyst would write for such a delivery."""
+    bands: dict[str, dict[str, Any]] = {}
+    for name, (frequency, fwhm, *_) in generator.BANDS.items():
+        band = bands[name] = {"frequency": frequency, "splits": f"{maps}/{name}_split?.fits"}
+        band |= {"beam": f"{maps}/{name}_beam.txt"} if "beams" in flaws else {"fwhm_arcmin": fwhm}
+        if "depth" in flaws:
+            band["hits"] = f"{maps}/{name}_split?_hits.fits"
+        if "stripes" in flaws:
+            band["noise_simulations"] = [
+                f"{companions}/noise/*/{name}_split{split}.fits"
+                for split in range(generator.SPLITS)
+            ]
+    sat = {"bands": bands, "hits": maps / "hits.fits", "calibrate_angles": "angles" in flaws}
+    if "holes" in flaws:
+        sat["source_mask"] = maps / "source_mask.fits"
+    if "pairs" in flaws:
+        sat["filter"] = {
+            setting: [[f"{companions}/filter/{mode}_*_{side}.fits" for side in ("in", "out")]]
+            for setting, mode in (("pairs", "b"), ("e_pairs", "e"))
+        }
+    elif "filter" in flaws:
+        sat["filter"] = {"matrix": companions / "observation_matrix.npz"}
+    return {
+        "sat": sat,
+        "spectra": {"lmax": min(200, 100 * nside // 64)},
+        "template": {"source": maps / "template.fits", "residual_lensing": 0.35},
+        "covariance": {"method": "calibrated" if "stripes" in flaws else "analytic"},
+        "null_tests": "stripes" in flaws,
+    }
+
+
+def write_companions(generator: Any, telescope: Any, flaws: set[str], folder: Path) -> None:
+    if (folder / "done").exists():
+        return
+    folder.mkdir(parents=True, exist_ok=True)
+    if flaws & {"stripes", "pairs"}:
+        generator.write_companions(folder, telescope, COMPANIONS)
+    if "filter" in flaws:
+        matrix = telescope.observation_matrix()
+        sparse.save_npz(folder / "observation_matrix.npz", matrix, compressed=False)
+    (folder / "done").touch()
+
+
+def analyse(
+    generator: Any, telescope: Any, flaws: set[str], seed: int, companions: Path
+) -> dict[str, Any]:
+    """One seed, from its maps to its best fit."""
+    with tempfile.TemporaryDirectory() as scratch:
+        maps, output = Path(scratch, "maps"), Path(scratch, "output")
+        generator.write_challenge(maps, telescope, seed, TRUE_R)
+        config = settings(generator, flaws, maps, companions, telescope.nside)
+        start = time.perf_counter()
+        soblike.preprocess(config | {"seed": seed}, output)
+        seconds = time.perf_counter() - start
+        info = yaml.safe_load((output / "cobaya.yaml").read_text()) | {"debug": logging.ERROR}
+        model = get_model(info)
+        fit = soblike.best_fit(model)
+        records = {path.stem: json.loads(path.read_text()) for path in output.glob("*.json")}
+    angles = records["calibration"]["angles_deg"]
+    return {
+        "r": fit.params["r"],
+        "sigma_r": soblike.fisher_errors(model, fit.params)["r"],
+        "chi2_per_degree": fit.chi2 / fit.degrees_of_freedom,
+        "angle_pulls": [(a["value"] - telescope.angles[b]) / a["sigma"] for b, a in angles.items()],
+        "angle_errors": {band: angle["sigma"] for band, angle in angles.items()},
+        "warnings": records["calibration"]["warnings"],
+        "null_tests_pass": records.get("null_tests", {}).get("passed"),
+        "best_fit": fit.params,
+        "seconds": seconds,
+    }
+
+
+def run_case(generator: Any, case: str, number: int, seeds: range, out: Path, nside: int) -> None:
+    flaws, companions = flaws_of(case, generator), out / f"companions_{case}_{number}"
+    telescope = None
+    for seed in seeds:
+        result = out / "results" / f"{case}_{seed}.json"
+        if result.exists():
+            continue
+        with (out / f".{result.stem}").open("w") as claim:
+            try:
+                fcntl.flock(claim, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                continue
+            telescope = telescope or generator.Telescope(nside, flaws - {"pairs"}, number)
+            with (out / f".{companions.name}").open("w") as lock:
+                fcntl.flock(lock, fcntl.LOCK_EX)
+                write_companions(generator, telescope, flaws, companions)
+            write_json(result, analyse(generator, telescope, flaws, seed, companions))
+
+
+def summarise(case: str, out: Path) -> str:
+    """A row of the table, with r × 10³."""
+
+    def load(name: str) -> dict[str, Any]:
+        files = (out / "results").glob(f"{name}_*.json")
+        return {path.stem.rpartition("_")[2]: json.loads(path.read_text()) for path in files}
+
+    def with_error(values: Any) -> str:
+        return f"{np.mean(values):+.2f} ± {stats.sem(values) if len(values) > 1 else np.nan:.2f}"
+
+    runs, clean = load(case), load("clean")
+    r, sigma, chi2 = (
+        np.array([run[key] for run in runs.values()]) for key in ("r", "sigma_r", "chi2_per_degree")
+    )
+    paired = [(run, clean[seed]) for seed, run in runs.items() if seed in clean]
+    nulls = [run["null_tests_pass"] for run in runs.values() if run["null_tests_pass"] is not None]
+    cells = [
+        case,
+        len(runs),
+        with_error((r - TRUE_R) / sigma.mean()),
+        with_error([(own["r"] - base["r"]) / own["sigma_r"] for own, base in paired] or [np.nan]),
+        f"{1e3 * sigma.mean():.2f}",
+        f"{np.mean([own['sigma_r'] / base['sigma_r'] for own, base in paired] or np.nan):.2f}",
+        f"{np.sqrt(np.mean(((r - r.mean()) / sigma) ** 2) * len(r) / max(len(r) - 1, 1)):.2f}",
+        f"{chi2.mean():.3f}",
+        f"{np.sqrt(np.mean([np.square(run['angle_pulls']) for run in runs.values()])):.2f}",
+        sum(bool(run["warnings"]) for run in runs.values()),
+        f"{sum(nulls)} of {len(nulls)}" if nulls else "–",
+        f"{np.median([run['seconds'] for run in runs.values()]):.0f}",
+    ]
+    return "| " + " | ".join(map(str, cells)) + " |"
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+    )
+    parser.add_argument("generator", type=Path)
+    parser.add_argument("out", type=Path)
+    parser.add_argument("cases", nargs="+")
+    parser.add_argument("--telescopes", type=int, nargs="+", default=[0, 1, 2])
+    parser.add_argument("--seeds", type=int, default=20, help="for each telescope")
+    parser.add_argument("--nside", type=int, default=128)
+    arguments = parser.parse_args()
+    generator, out = load_generator(arguments.generator), arguments.out.absolute()
+    (out / "results").mkdir(parents=True, exist_ok=True)
+    for case, number in product(arguments.cases, arguments.telescopes):
+        seeds = range(1000 * number + 1, 1000 * number + 1 + arguments.seeds)
+        run_case(generator, case, number, seeds, out, arguments.nside)
+    print(
+        "| Case | N | (r̂ − r)/σ | Bias/σ | σ(r) | Over clean | Pull width | χ²/dof | Angle pulls "
+        "| Warned | Null tests pass | Seconds |\n" + "|---" * 12 + "|"
+    )
+    for case in arguments.cases:
+        print(summarise(case, out))
+
+
+if __name__ == "__main__":
+    main()
