@@ -1,5 +1,6 @@
 """Helpers for arrays of spectra, and the order of the pairs of fields."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -49,3 +50,9 @@ def dl_to_cl(dl: np.ndarray) -> np.ndarray:
     cl = np.zeros(dl.shape)
     cl[..., 2:] = dl[..., 2:] / dl_factor(dl.shape[-1] - 1)[2:]
     return cl
+
+
+def of_kind(arrays: Mapping[str, np.ndarray], kind: str) -> dict[str, np.ndarray]:
+    """The arrays named kind/something, by that something."""
+    prefix = f"{kind}/"
+    return {k.removeprefix(prefix): v for k, v in arrays.items() if k.startswith(prefix)}

@@ -6,6 +6,9 @@ GENERATOR is the folder of make_challenge.py. A case is flaws joined by +, such 
 or "all". With "pairs" among them, the filter is given by its simulations and not by its matrix.
 Each run's result is kept in OUT, so the command resumes, and several copies of it share the work.
 A seed has the same sky and noise in every case, so a bias is the mean difference from "clean".
+
+With holes or the matrix, a telescope's first seed is run whole. Its other seeds reuse the response
+of the cleaning, which does not depend on the sky, and any covariance that needed simulations.
 """
 
 import argparse
@@ -13,8 +16,10 @@ import fcntl
 import importlib.util
 import json
 import logging
+import shutil
 import tempfile
 import time
+from dataclasses import replace
 from itertools import product
 from pathlib import Path
 from typing import Any
@@ -26,9 +31,14 @@ from scipy import sparse, stats
 
 import soblike
 from soblike.io.files import write_json
+from soblike.io.sacc.writer import write_dataset
+from soblike.runtime.output_folder import DATASET, SPECTRA
+from soblike.workflows.parts.outputs import write_cobaya_input
 
 TRUE_R = 0.003
 COMPANIONS = 20
+# What the bands' noise levels give. It is stated so that all seeds have the very same weights.
+CLEANED_NOISE = 2.5
 
 
 def load_generator(folder: Path) -> Any:
@@ -41,6 +51,10 @@ def load_generator(folder: Path) -> Any:
 
 def flaws_of(case: str, generator: Any) -> set[str]:
     return set(generator.FLAWS) if case == "all" else set(case.split("+")) - {"clean"}
+
+
+def is_cleaned(flaws: set[str]) -> bool:
+    return "holes" in flaws or ("filter" in flaws and "pairs" not in flaws)
 
 
 def settings(generator: Any, flaws: set[str], maps: Path, companions: Path, nside: int) -> dict:
@@ -57,6 +71,8 @@ def settings(generator: Any, flaws: set[str], maps: Path, companions: Path, nsid
                 for split in range(generator.SPLITS)
             ]
     sat = {"bands": bands, "hits": maps / "hits.fits", "calibrate_angles": "angles" in flaws}
+    if is_cleaned(flaws):
+        sat["cleaned_noise_uk_arcmin"] = CLEANED_NOISE
     if "holes" in flaws:
         sat["source_mask"] = maps / "source_mask.fits"
     if "pairs" in flaws:
@@ -87,6 +103,21 @@ def write_companions(generator: Any, telescope: Any, flaws: set[str], folder: Pa
     (folder / "done").touch()
 
 
+def preprocess_like(first: Path, config: dict, output: Path) -> None:
+    """Preprocess with what the run in ``first`` measured on simulations."""
+    for folder in (first / "checkpoints").glob("cleaning-*"):
+        shutil.copytree(folder, output / "checkpoints" / folder.name)
+    if config["covariance"]["method"] == "analytic":
+        soblike.preprocess(config, output)
+        return
+    own = soblike.preprocess(config, output, until="spectra")
+    measured, whole = (soblike.read_dataset(first / name) for name in (SPECTRA, DATASET))
+    noise = own.noise + whole.noise - measured.noise
+    dataset = replace(whole, bandpowers=own.bandpowers, noise=noise)
+    write_dataset(dataset, output / DATASET)
+    write_cobaya_input(dataset, output)
+
+
 def analyse(
     generator: Any, telescope: Any, flaws: set[str], seed: int, companions: Path
 ) -> dict[str, Any]:
@@ -96,8 +127,13 @@ def analyse(
         generator.write_challenge(maps, telescope, seed, TRUE_R)
         config = settings(generator, flaws, maps, companions, telescope.nside)
         start = time.perf_counter()
-        soblike.preprocess(config | {"seed": seed}, output)
+        if (first := companions / "first").exists():
+            preprocess_like(first, config | {"seed": seed}, output)
+        else:
+            soblike.preprocess(config | {"seed": seed}, output)
         seconds = time.perf_counter() - start
+        if is_cleaned(flaws) and not first.exists():
+            shutil.copytree(output, companions / "copying", dirs_exist_ok=True).rename(first)
         info = yaml.safe_load((output / "cobaya.yaml").read_text()) | {"debug": logging.ERROR}
         model = get_model(info)
         fit = soblike.best_fit(model)
@@ -132,6 +168,9 @@ def run_case(generator: Any, case: str, number: int, seeds: range, out: Path, ns
             with (out / f".{companions.name}").open("w") as lock:
                 fcntl.flock(lock, fcntl.LOCK_EX)
                 write_companions(generator, telescope, flaws, companions)
+                if is_cleaned(flaws) and not (companions / "first").exists():
+                    write_json(result, analyse(generator, telescope, flaws, seed, companions))
+                    continue
             write_json(result, analyse(generator, telescope, flaws, seed, companions))
 
 

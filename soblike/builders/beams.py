@@ -54,9 +54,14 @@ def band_beam(
             )
     # Tables of polarized beams may hold zeros below ℓ = 2.
     beam[:2] = np.where(beam[:2] > 0, beam[:2], beam[2])
-    decline = min(beam[last] / beam[0], 1.0)
-    beam[last:] = beam[last] * decline ** ((ell[last:] / last) ** 2 - 1)
-    return _normalised(beam, table), errors
+    return _normalised(continued(beam[: last + 1], lmax), table), errors
+
+
+def continued(beam: np.ndarray, lmax: int) -> np.ndarray:
+    """``beam`` up to ``lmax``, going on as the Gaussian that has its last value."""
+    last, decline = len(beam) - 1, min(beam[-1] / beam[0], 1.0)
+    beyond = np.arange(last + 1, lmax + 1)
+    return np.append(beam, beam[-1] * decline ** ((beyond / last) ** 2 - 1))[: lmax + 1]
 
 
 def _normalised(beam: np.ndarray, table: Path) -> np.ndarray:

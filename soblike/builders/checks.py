@@ -49,11 +49,6 @@ def check_feasible(config: Config, folder: Path, team: Team, until: str) -> None
 
 def check_forecast(config: Config, team: Team) -> None:
     """Refuse a forecast that would fail or mislead."""
-    if any(config.sat.filters):
-        raise InputError(
-            "a forecast's covariance does not know the modes that a filter removes. "
-            "Remove the filter, or use `soblike preprocess`."
-        )
     if config.template.needs_model:
         raise InputError("a forecast does not read your template. Give its residual_lensing.")
     _check_memory(analysis_memory(config), team)
@@ -71,11 +66,6 @@ def _check_memory(each_rank: float, team: Team) -> None:
 def _check_simulation_count(config: Config) -> None:
     n_pairs, method = number_of_spectra(config), config.covariance.method
     count, available = len(config.covariance_simulations), config.sat.n_noise_simulations
-    if any(config.sat.filters) and method != "simulations":
-        raise InputError(
-            "a filter removes modes, which the analytic covariance does not know, so it would "
-            "understate σ(r). Set covariance.method to simulations."
-        )
     stated, more = f"covariance.simulations is {count}", "Raise it"
     if available is not None:
         if method == "analytic":

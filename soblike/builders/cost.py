@@ -1,19 +1,23 @@
 """What a run would cost in time, memory and disk."""
 
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
+from soblike.builders.sat.processing import cleaning_lmax, processed_grid
 from soblike.config.run import Config
+from soblike.io.observation_matrix import stored_bytes
 from soblike.runtime.machine import GIGABYTE, free_disk, in_gigabytes, machine_memory
 from soblike.runtime.team import Team
 from soblike.sky.lensed import unlensed_lmax
+from soblike.spectra.filtering.cleaning import NOISE_ITERATIONS
 from soblike.sphere.alm import alm_size, unit_alm
 from soblike.sphere.batched import MAX_TABLE_BYTES
 from soblike.sphere.grid import Grid
 from soblike.survey.instrument import PAPER_NSIDE
+from soblike.survey.processing import BATCH_PIXELS
 
 # Up to this SAT nside and LAT ℓmax, a realisation is small enough to run one in each thread.
 LIGHT_NSIDE = 1024
@@ -22,11 +26,15 @@ _TIMED_LMAX = 1024
 # Measured costs of a realisation, in full-sky spin-2 syntheses at the LAT's or SAT's ℓmax.
 _LAT_TRANSFORMS = 14.0
 _SAT_TRANSFORMS_A_MAP = 0.5
+_CLEANING_TRANSFORMS = 6.0
+# Typical counts in the cleaning: its iterations, and the maps that measure its response.
+_HOLES_ITERATIONS, _MATRIX_ITERATIONS, _RESPONSE_MAPS = 10, 20, 45
 # Measured peaks, in bytes.
 _LIBRARIES = 0.6 * GIGABYTE
 _LAT_BYTES_A_PIXEL = 85
 _SAT_BYTES_A_PIXEL = 60
 _COVARIANCE_COPIES = 12
+_CLEANING_BYTES_A_PIXEL = 120
 
 
 @dataclass(frozen=True)
@@ -42,6 +50,9 @@ class Cost:
 def estimate_cost(config: Config, threads: int, until: str = "covariance") -> Cost:
     """A rough cost, from the sizes of the transforms alone."""
     sat = _sat_cost(config, threads, until)
+    if config.sat.matrices or config.sat.source_mask:
+        work, memory = _cleaning_cost(config, threads, sat.realisations)
+        sat = replace(sat, work=sat.work + work, memory=sat.memory + memory)
     if config.template_source != "reconstruct":
         return sat
     lat = _lat_cost(config, threads, max(sat.realisations, 1 + config.template_simulations))
@@ -65,6 +76,19 @@ def _sat_cost(config: Config, threads: int, until: str) -> Cost:
     spectra = count * 8 * n_maps**2 * lmax / config.spectra.bin_width
     written_maps = config.write_maps * 8 * n_maps * 12 * (nside or PAPER_NSIDE) ** 2
     return Cost(count, work, memory, spectra + written_maps)
+
+
+def _cleaning_cost(config: Config, threads: int, realisations: int) -> tuple[float, float]:
+    """Work and memory. A matrix is held whole while its tiles are made."""
+    sat, sizes = config.sat, [stored_bytes(path) for path in set(config.sat.matrices.values())]
+    grid = processed_grid(config, next(iter(sat.matrices or sat.bands)))
+    iterations = _MATRIX_ITERATIONS if sizes else _HOLES_ITERATIONS
+    n_splits = sum(map(sat.n_splits, sat.bands))
+    solved = realisations * (len(sat.bands) + 2) + n_splits + _RESPONSE_MAPS * max(len(sizes), 1)
+    passes = solved * iterations + realisations * n_splits * NOISE_ITERATIONS
+    work = passes * _CLEANING_TRANSFORMS * (cleaning_lmax(config, grid) / _TIMED_LMAX) ** 3
+    batch = _CLEANING_BYTES_A_PIXEL * max(min(BATCH_PIXELS, n_splits * grid.size), grid.size)
+    return work, max(sizes, default=0) + sum(sizes) / 2 + threads * batch
 
 
 def _lat_cost(config: Config, threads: int, count: int) -> Cost:

@@ -4,6 +4,11 @@ Users' stored checkpoints are found by these very values, in this order. Add to 
 what is absent, or at its default, in every configuration that was possible before.
 """
 
+import hashlib
+from collections.abc import Iterable
+
+import numpy as np
+
 from soblike.config.run import Config
 from soblike.config.sat import Sat, SatBand
 from soblike.config.sky import Sky
@@ -18,6 +23,7 @@ from soblike.runtime.output_folder import (
     TEMPLATE_TABLE,
 )
 from soblike.sky.pysm import MODEL_NAME, RANDOM_MODEL, local_templates
+from soblike.survey.holes import Holes
 
 # The steps that hold the reconstructions.
 SIMULATED_LAT = "reconstruction"
@@ -38,10 +44,26 @@ def estimator_inputs(config: Config, residual_lensing: float) -> Inputs:
     )
 
 
+def found_holes_inputs(found: Holes) -> Inputs:
+    """Holes that were found add to the inputs, since some releases tapered or refused them."""
+    return ("holes are cleaned",) if found else ()
+
+
+def response_inputs(
+    config: Config, residual_lensing: float, cleaned_noise: float, kept: Iterable[np.ndarray]
+) -> Inputs:
+    """For the response of the cleaning. The maps enter only by their pixels and their noise."""
+    sat, *others = estimator_inputs(config, residual_lensing)
+    assert isinstance(sat, Sat)
+    pixels = [hashlib.sha256(mask.tobytes()).hexdigest() for mask in kept]
+    return _without(sat, "splits"), *others, config.cosmology, f"{cleaned_noise:.3g}", pixels
+
+
 def simulation_inputs(config: Config, estimator: Inputs, measured: Inputs) -> Inputs:
     """For the spectra of a SAT simulation, beside its sky and given what was ``measured``."""
     template = template_inputs(config) if config.template_source == "reconstruct" else ()
     noise = [band.noise_simulations for band in config.sat.bands.values()]
+    leaks = ("with leakage",) if any(own and own.e_pairs for own in config.sat.filters) else ()
     own_noise = (fingerprint(noise),) if any(noise) else ()
     return (
         *estimator,
@@ -51,6 +73,7 @@ def simulation_inputs(config: Config, estimator: Inputs, measured: Inputs) -> In
         *template,
         *own_noise,
         *measured,
+        *leaks,
     )
 
 

@@ -1,9 +1,9 @@
 """The ``sat`` section: the bands that see the B-modes, and their pixel weights."""
 
 from pathlib import Path
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, BeforeValidator, Field, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, ValidationInfo, model_validator
 
 from soblike.config.schema import (
     EVEN,
@@ -19,6 +19,7 @@ from soblike.config.schema import (
     Section,
     check_hit_maps,
     number_or_file,
+    validated,
     word_or_file,
 )
 from soblike.errors import InputError, blaming
@@ -43,12 +44,28 @@ class Filter(Section):
     pairs: FilePairs = []
     remove_m_below: Annotated[int, Field(ge=1)] | None = None
     e_pairs: FilePairs = []
+    matrix: File | None = None
 
     @model_validator(mode="after")
     def _one_source(self) -> Self:
-        if sum(map(bool, (self.transfer, self.pairs, self.remove_m_below))) != 1:
-            raise InputError("it needs one source. Give one of transfer, pairs and remove_m_below.")
+        if sum(map(bool, (self.matrix, self.transfer, self.pairs, self.remove_m_below))) != 1:
+            raise InputError(
+                "it needs one source. Give one of matrix, transfer, pairs and remove_m_below."
+            )
+        if self.matrix and self.e_pairs:
+            raise InputError(
+                "e_pairs would be ignored, as the matrix tells the leakage. Remove it."
+            )
         return self
+
+
+def _filter_or_none(value: Any, info: ValidationInfo) -> Any:
+    """Tries one meaning alone, so that an error does not list the faults of both."""
+    if value is None or value == "none" or isinstance(value, Filter):
+        return value
+    if not isinstance(value, dict):
+        raise InputError(f"it is {value!r}. Give it settings, or the word none.")
+    return validated(Filter, value, folder=(info.context or {}).get("folder", Path()))
 
 
 class SatBand(Section):
@@ -60,7 +77,7 @@ class SatBand(Section):
     ell_knee: NonNegative = 0.0
     alpha_knee: Annotated[float, Field(ge=-10, lt=0)] = -3.0
     splits: Files = []
-    filter: Filter | None = None
+    filter: Annotated[Filter | Literal["none"] | None, BeforeValidator(_filter_or_none)] = None
     angle_deg: Annotated[float, Field(ge=-90, le=90)] = 0.0
     hits: HitMaps = []
     noise_simulations: list[Files] = []
@@ -118,12 +135,19 @@ class Sat(Section):
     filter: Filter | None = None
     assume: Assume = Assume()
     calibrate_angles: bool = False
+    source_mask: File | None = None
 
     def n_splits(self, name: str) -> int:
         """A band has as many splits as maps, or else as hit maps, or else as `splits` says."""
         band = self.bands[name]
         from_hits = len(band.hits) if band.hits != EVEN and len(band.hits) > 1 else 0
         return len(band.splits) or from_hits or self.splits
+
+    @property
+    def matrices(self) -> dict[str, Path]:
+        """The observation matrix of each band that has one."""
+        filters = zip(self.bands, self.filters, strict=True)
+        return {name: own.matrix for name, own in filters if own and own.matrix}
 
     def conventions(self, name: str) -> Conventions:
         """What to assume of a band's files."""
@@ -138,7 +162,8 @@ class Sat(Section):
     @property
     def filters(self) -> list[Filter | None]:
         """Each band's filter: its own, or else the common one."""
-        return [band.filter or self.filter for band in self.bands.values()]
+        own = (band.filter for band in self.bands.values())
+        return [None if isinstance(each, str) else each or self.filter for each in own]
 
     @property
     def schemes(self) -> tuple[str | Path, ...]:

@@ -6,12 +6,12 @@ from typing import Any
 
 import yaml
 
+from soblike.arrays import of_kind
 from soblike.errors import InputError
 from soblike.inference.fits.standard import CASE_LABELS
 from soblike.io.files import atomic_path, write_json
 from soblike.report import fit_figures, sky_figures
 from soblike.report.html import image, page, paragraph, png, preformatted, table
-from soblike.report.style import of_kind
 from soblike.runtime.output_folder import REPORT, SUMMARY, TRIANGLE, exclusive
 from soblike.runtime.team import Team
 from soblike.stages.diagnostics import PICTURE_MULTIPOLES
@@ -42,7 +42,7 @@ def write_report(results: Results, folder: Path) -> None:
         "Lensing template": _template(results),
         "Spectra": _spectra(results),
         "Angles and gains": _calibration(results),
-        "Filtering": _filtering(results),
+        "Filters and holes": _filtering(results),
         "Null tests": _null_tests(results),
         "All parameters": [image(triangle, "68% and 95% regions of the posterior.")],
         "Settings and versions": _settings(results),
@@ -142,19 +142,20 @@ def _calibration(results: Results) -> list[str]:
 
 
 def _filtering(results: Results) -> list[str]:
-    if not (transfers := of_kind(results.diagnostics, "transfer")):
+    diagnostics = results.diagnostics
+    if not (transfers := of_kind(diagnostics, "transfer")):
         return []
-    leakage = {
-        band: values.max() for band, values in of_kind(results.diagnostics, "leakage").items()
-    }
+    caption = "Transfer functions of band × band (solid) and band × unfiltered sky (dashed)."
+    parts = [image(png(sky_figures.transfer_functions(transfers)), caption)]
+    before, after = of_kind(diagnostics, "raw leakage"), of_kind(diagnostics, "leakage")
+    if after:
+        caption = "The CMB's E-modes that leak into B: before any cleaning (dashed), and as left."
+        parts.append(image(png(sky_figures.leakage(diagnostics["ells"], before, after)), caption))
     rows = [
-        (band, f"{leakage[band]:.2%}" if band in leakage else "not measured") for band in transfers
+        (band, *(f"{own[band].max():.2%}" if band in own else "–" for own in (before, after)))
+        for band in transfers
     ]
-    caption = "Transfer functions of band × band (solid) and band × template (dashed)."
-    return [
-        image(png(sky_figures.transfer_functions(transfers)), caption),
-        table(("Band", "largest E-to-B leakage, over lensing BB"), rows),
-    ]
+    return [*parts, table(("Band", "largest leakage over lensing BB: before", "left"), rows)]
 
 
 def _null_tests(results: Results) -> list[str]:

@@ -87,3 +87,15 @@ def transfer_functions(transfers: Maps) -> Figure:
     axes.set(xlabel="ℓ", ylabel="fraction of power kept", ylim=(0, 1.1))
     axes.legend(frameon=False, ncols=3)
     return figure
+
+
+def leakage(ells: np.ndarray, before: Maps, after: Maps) -> Figure:
+    figure, colours = new_figure(7, 3.8), _colours(after)
+    axes = figure.subplots()
+    for band, left in after.items():
+        axes.plot(ells, left.clip(1e-5), color=colours[band], label=literal(band))
+        if band in before:
+            axes.plot(ells, before[band].clip(1e-5), "--", color=colours[band])
+    axes.set(xlabel="ℓ", ylabel="leaked power over lensing BB", yscale="log")
+    axes.legend(frameon=False, ncols=3)
+    return figure

@@ -1,8 +1,5 @@
 """What the figures share."""
 
-from collections.abc import Mapping
-
-import numpy as np
 from matplotlib.figure import Figure
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
@@ -18,9 +15,3 @@ def new_figure(width: float, height: float) -> Figure:
 def literal(text: str) -> str:
     """A user's text, which Matplotlib must not read as mathematics."""
     return text.replace("$", r"\$")
-
-
-def of_kind(diagnostics: Mapping[str, np.ndarray], kind: str) -> dict[str, np.ndarray]:
-    """The diagnostics named kind/something, by that something."""
-    prefix = f"{kind}/"
-    return {k.removeprefix(prefix): v for k, v in diagnostics.items() if k.startswith(prefix)}

@@ -27,6 +27,13 @@ EE_OVER_BB = 2.0
 _PIVOTS = (Band.delta("dust", DUST_PIVOT_GHZ), Band.delta("sync", SYNC_PIVOT_GHZ))
 
 
+def with_ee_amplitudes(
+    foregrounds: Mapping[str, float], factor: float = EE_OVER_BB
+) -> dict[str, float]:
+    """The parameters of the foregrounds' EE, given those of their BB."""
+    return {**foregrounds, **{name: factor * foregrounds[name] for name in ("A_dust", "A_sync")}}
+
+
 def gaussian_amplitudes(p: Mapping[str, float], realisation: Realisation, lmax: int) -> np.ndarray:
     """Dust and synchrotron at their pivot frequencies, shape (2, 2, n_alm)."""
     dust, own = unit_alm(realisation.stream("foregrounds"), lmax, count=4).reshape(2, 2, -1)

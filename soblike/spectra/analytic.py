@@ -7,7 +7,7 @@ spectrum and v_ℓ, so every split may have its own depth.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -55,6 +55,14 @@ class AnalyticModel:
         incidence = sparse.vstack([matrix.reshape(1, -1) for matrix in terms.incidence])
         in_pairs = (self.layout.noise_weights @ incidence.T) @ pseudo
         return self.decoupling.bandpowers(in_pairs @ self.decoupling.binning.average.T)
+
+    def in_layer(self, factors: np.ndarray) -> "AnalyticModel":
+        """The same with each field's noise power times a function of ℓ, shape (n_fields, n_ell)."""
+        splits = []
+        for own, factor in zip(self.splits, factors, strict=True):
+            scaled = {split: replace(split, noise=split.noise * factor) for split in own}
+            splits.append([scaled[split] for split in own])
+        return replace(self, splits=splits)
 
     def covariance(self, signal: np.ndarray) -> np.ndarray:
         """Signal², signal × noise and noise² parts of the covariance of raveled bandpowers.

@@ -3,10 +3,10 @@
 from math import ceil
 
 import numpy as np
-from scipy.linalg import block_diag, eigh
+from scipy.linalg import block_diag, eigh, toeplitz
 from scipy.optimize import minimize
 
-from soblike.arrays import pair_indices, pair_lookup
+from soblike.arrays import pair_indices, pair_lookup, safe_ratio
 from soblike.errors import InputError
 
 # A covariance from simulations may understate parameter errors by this much at most.
@@ -108,6 +108,22 @@ def with_noise_excess(parts: np.ndarray, simulations: np.ndarray, n_bands: int) 
     best = minimize(lambda x: deviance(x) - offset, start, method="L-BFGS-B").x
     scales = np.tile(np.exp(features @ best / 2), n_bins)
     return np.array([parts[0], parts[1], parts[2] * np.outer(scales, scales)])
+
+
+def smooth_sample_covariance(residuals: np.ndarray) -> np.ndarray:
+    """The covariance of a few ``residuals`` about their mean, shape (n_sims, n_bins, n_pairs).
+
+    The correlation is taken as one between pairs times one that depends on the distance of two
+    bins, which so few simulations can measure.
+    """
+    n_sims, n_bins, _ = residuals.shape
+    sigma = np.sqrt(np.sum(residuals**2, axis=0) / max(n_sims - 1, 1))
+    standard = safe_ratio(residuals, np.sqrt(np.sum(residuals**2, axis=0)))
+    between_pairs = np.einsum("sbp,sbq->pq", standard, standard) / n_bins
+    # Sums that fade with distance, as these do, always make a positive matrix.
+    lags = np.array([np.sum(standard[:, k:] * standard[:, : n_bins - k]) for k in range(n_bins)])
+    between_bins = toeplitz(safe_ratio(lags, lags[0]))
+    return np.kron(between_bins, between_pairs) * np.outer(sigma, sigma)
 
 
 def _diagonal_blocks(covariance: np.ndarray, n_bins: int) -> np.ndarray:

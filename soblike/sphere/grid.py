@@ -148,6 +148,10 @@ class Grid:
             **self._arguments(),
         )
 
+    def adjoint_synthesis(self, maps: np.ndarray, lmax: int, spin: int) -> np.ndarray:
+        """The transpose of `synthesis`, which is `analysis` without the pixels' areas."""
+        return ducc0.sht.adjoint_synthesis(map=maps, lmax=lmax, spin=spin, **self._arguments())
+
     def refined_analysis(self, maps: np.ndarray, lmax: int, spin: int = 0) -> np.ndarray:
         """`analysis`, with three Jacobi iterations against HEALPix's quadrature error."""
         alm = self.analysis(maps, lmax, spin)

@@ -1,6 +1,6 @@
 """What the report draws, as arrays named kind/something."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -10,12 +10,15 @@ from soblike.builders.template.theory import Lensing
 from soblike.io.files import atomic_path
 from soblike.lensing.multitracer import TracerSpectra
 from soblike.lensing.prediction import Prediction
+from soblike.model.sky_model import SkyModel
 from soblike.runtime.output_folder import DIAGNOSTICS
 from soblike.sphere.alm import filtered, resized
 from soblike.sphere.grid import Grid, SkyMap
 from soblike.sphere.resample import resample
-from soblike.stages.sat.filters import MeasuredFilter
+from soblike.stages.filters.leakage import LEAKAGE_IS_SUBTRACTED, filter_leakage
+from soblike.stages.sat.bandpowers import Fields
 from soblike.stages.template.model import TemplateBandpowers
+from soblike.survey.processing import Processing
 
 Diagnostics = dict[str, np.ndarray]
 
@@ -53,15 +56,27 @@ def lensing_diagnostics(lensing: Lensing, spectra: TracerSpectra) -> Diagnostics
     }
 
 
-def filter_diagnostics(filters: Mapping[str, MeasuredFilter]) -> Diagnostics:
-    """Each band's transfer functions, shape (2, n_ell), and its leakage where that is known."""
-    arrays = {}
-    for name, found in filters.items():
-        transfer = found.filter.transfer
-        arrays[f"transfer/{name}"] = np.array([transfer.auto, transfer.cross])
-        if found.leakage is not None:
-            arrays[f"leakage/{name}"] = found.leakage
-    return arrays
+def filter_diagnostics(
+    fields: Fields,
+    model: SkyModel,
+    raw_leakage: Mapping[Processing, np.ndarray],
+    unknown: Iterable[str],
+) -> Diagnostics:
+    """Each filtered band's transfer functions, shape (2, n_ell), and its leakage over lensing BB.
+
+    A cleaned band also has its ``raw_leakage``, given over the unfiltered lensing BB.
+    """
+    arrays = {f"leakage/{name}": ratios for name, ratios in filter_leakage(fields, model).items()}
+    binning = fields.estimator.binning
+    for band in fields.observations:
+        transfer = band.filter.transfer
+        if (transfer.auto != 1).any() or f"leakage/{band.name}" in arrays:
+            arrays[f"transfer/{band.name}"] = np.array([transfer.auto, transfer.cross])
+        if band.processing is not None:
+            kept = np.interp(binning.ells, np.arange(binning.lmax + 1), transfer.auto)
+            arrays[f"raw leakage/{band.name}"] = raw_leakage[band.processing][binning.kept] / kept
+    arrays |= {f"unknown leakage/{name}": np.array(True) for name in unknown}
+    return arrays | {LEAKAGE_IS_SUBTRACTED: np.array(True)}
 
 
 def picture(name: str, b_modes: np.ndarray) -> Diagnostics:

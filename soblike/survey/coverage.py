@@ -7,6 +7,7 @@ import numpy as np
 from soblike.errors import InputError
 from soblike.sphere.grid import Grid, SkyMap
 from soblike.sphere.resample import nearest
+from soblike.survey.holes import NO_HOLES, Holes
 
 # Zeros in all Stokes parameters mean "not observed", unless they are this rare.
 _ACCIDENTAL_ZEROS = 1e-3
@@ -21,11 +22,19 @@ def check_resolution(grid: Grid, lmax: int, source: object, setting: str) -> Non
         )
 
 
-def checked(sky: SkyMap, footprint: SkyMap, *, fix: str) -> np.ndarray:
-    """The values of ``sky``, with zero for NaN, provided that it covers ``footprint``."""
+def unobserved(sky: SkyMap) -> np.ndarray:
+    """Whether each pixel is NaN in any component, or zero in all."""
+    values = np.atleast_2d(sky.values)
+    return np.isnan(values).any(axis=0) | ~values.any(axis=0)
+
+
+def checked(sky: SkyMap, footprint: SkyMap, *, fix: str, holes: Holes = NO_HOLES) -> np.ndarray:
+    """The values of ``sky``, with zero for NaN and in ``holes``, if it covers ``footprint``."""
     inside, needed = _pixels_inside(footprint, sky.grid)
     if not sky.grid.nside and _misses_rings(sky.grid, footprint):
         raise InputError(f"{sky.source}: the image ends inside the footprint. {fix}")
+    in_holes = holes.on(sky.grid)
+    inside = inside[~in_holes[inside]]
     values = np.atleast_2d(sky.values)[:, inside]
     if bad := np.count_nonzero(np.isnan(values).any(axis=0)):
         raise InputError(
@@ -35,7 +44,7 @@ def checked(sky: SkyMap, footprint: SkyMap, *, fix: str) -> np.ndarray:
     empty = inside[~values.any(axis=0)]
     if empty.size and sky.grid.pixel_areas()[empty].sum() > _ACCIDENTAL_ZEROS * needed:
         raise InputError(f"{sky.source}: {empty.size} pixels inside the footprint are zero. {fix}")
-    return np.where(np.isnan(sky.values), 0, sky.values)
+    return np.where(np.isnan(sky.values) | in_holes, 0, sky.values)
 
 
 @lru_cache(maxsize=4)

@@ -12,7 +12,8 @@ import numpy as np
 from soblike.io.dataset import Band
 from soblike.sphere.alm import filtered, turned
 from soblike.sphere.grid import SkyMap
-from soblike.survey.filters import MapFilter
+from soblike.survey.filters import MapFilter, Transfer
+from soblike.survey.processing import Processing
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +35,8 @@ class Observation:
 
     Its maps hold (Q + iU)·exp(2iα), with α = ``angle_deg``, in the COSMO convention.
     ``beam_errors`` are independent 1σ changes of the beam as fractions of it, shape (n, n_ell).
-    Splits that are alike are one and the same `Split`.
+    Splits that are alike are one and the same `Split`. Only a band with holes or an observation
+    matrix has a ``processing``.
     """
 
     band: Band
@@ -44,6 +46,7 @@ class Observation:
     filter: MapFilter
     splits: tuple[Split, ...]
     angle_deg: float = 0.0
+    processing: Processing | None = None
 
     @property
     def name(self) -> str:
@@ -66,9 +69,8 @@ class Observation:
         return self.split_weights**2 @ np.array([split.noise for split in self.splits])
 
     def seen(self, sky: np.ndarray) -> np.ndarray:
-        """E and B of a sky, shape (2, n_alm), as they are in the band's maps."""
-        smoothed = filtered(turned(sky, self.angle_deg), self.response * self.filter.gain)
-        return self.filter.without_lost_modes(smoothed)
+        """E and B of a sky, shape (2, n_alm), as they reach the band's `processing`."""
+        return self.filter.imitated(filtered(turned(sky, self.angle_deg), self.response))
 
     def with_splits(self, change: Callable[[Split], Split]) -> Self:
         """The same band with each split changed. Those that are alike stay so."""
@@ -80,6 +82,11 @@ class Observation:
         kept = map_filter.transfer.auto
         after = self.with_splits(lambda split: replace(split, noise=split.noise * kept))
         return replace(after, filter=map_filter)
+
+    def followed_by(self, real: Transfer) -> Self:
+        """This band after its `processing` and the cleaning, which together keep ``real``."""
+        after = self.with_splits(lambda split: replace(split, noise=split.noise * real.auto))
+        return replace(after, filter=self.filter.followed_by(real))
 
 
 def equal_splits(count: int, depth: SkyMap, noise: np.ndarray) -> tuple[Split, ...]:

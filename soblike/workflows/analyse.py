@@ -32,7 +32,7 @@ from soblike.runtime.output_folder import (
     REPORT_CHAINS,
 )
 from soblike.stages.diagnostics import residual_summary
-from soblike.stages.sat.leakage import leakage_warnings
+from soblike.stages.filters.leakage import leakage_warnings
 
 log = logging.getLogger(__name__)
 

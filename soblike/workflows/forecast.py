@@ -25,8 +25,9 @@ from soblike.runtime.output_folder import (
 from soblike.runtime.provenance import provenance
 from soblike.runtime.team import Team
 from soblike.stages.diagnostics import residual_summary, write_diagnostics
+from soblike.stages.filters.leakage import leakage_warnings
 from soblike.workflows.parts.outputs import write_cobaya_input
-from soblike.workflows.parts.simulations import with_beam_errors
+from soblike.workflows.parts.simulations import stated_ee, with_beam_errors, with_filter_errors
 from soblike.workflows.parts.survey import Survey, describe_survey, survey_diagnostics
 from soblike.workflows.parts.template import stated_template
 
@@ -63,7 +64,7 @@ def _write_forecast(config: Config, survey: Survey, folder: Path) -> dict[str, A
             summary[case] = {"r": best["r"], "sigma_r": errors["r"]}
     summary |= residual_summary(diagnostics) | {
         "cleaned_noise_uk_arcmin": cleaned_noise_level(config.sat, survey.levels),
-        "assumptions": assumptions(dataset),
+        "assumptions": assumptions(dataset) + leakage_warnings(diagnostics),
         "sky_fraction": survey.estimator.weights.sky_fraction,
     }
     write_json(folder / SUMMARY, summary)
@@ -74,7 +75,9 @@ def _expected_dataset(config: Config, survey: Survey) -> Dataset:
     fields, sky = survey.fields, sky_parameters(config.sky)
     model = stated_template(config, survey).model
     mean = fields.expected(model, sky)
-    parts = fields.covariance_parts(model.spectra(sky), config.covariance.neighbours)
+    parts = fields.covariance_parts(
+        model.spectra(sky), config.covariance.neighbours, stated_ee(model, sky)
+    )
     record = provenance("forecast", config.model_dump())
     dataset = replace(
         mean,
@@ -82,4 +85,4 @@ def _expected_dataset(config: Config, survey: Survey) -> Dataset:
         fiducial=mean.bandpowers,
         provenance=record | {"fiducial_foregrounds": dict(sky.foregrounds)},
     )
-    return with_beam_errors(dataset, survey, sky)
+    return with_beam_errors(with_filter_errors(config, dataset, fields, model, sky), survey, sky)

@@ -13,9 +13,9 @@ import numpy as np
 from soblike.builders.checks import check_feasible
 from soblike.builders.cost import describe_cost
 from soblike.builders.fingerprints import product_keys
-from soblike.builders.sat.bands import sat_files, template_file
+from soblike.builders.sat.bands import template_file
 from soblike.builders.sat.grids import healpix_grid
-from soblike.builders.sky import galaxy_label, simulated_sky
+from soblike.builders.sky import galaxy_label, simulated_sky, sky_parameters
 from soblike.builders.template.theory import ALL_TRACERS
 from soblike.config.run import Config, ConfigSource, load_config
 from soblike.errors import InputError, suggestion
@@ -28,12 +28,12 @@ from soblike.runtime.output_folder import DATASET, POLARIZATION, SPECTRA, exclus
 from soblike.runtime.provenance import provenance
 from soblike.runtime.team import Team
 from soblike.sky.random import DATA
+from soblike.stages.checks.nulls import write_null_tests
 from soblike.stages.diagnostics import Diagnostics, picture, write_diagnostics
 from soblike.stages.sat.bandpowers import Fields
-from soblike.stages.sat.data import Data, SimulatedData, UserData, stored_multipoles
+from soblike.stages.sat.data import Data, SimulatedData, UserData
 from soblike.stages.sat.ensemble import Ensemble
-from soblike.stages.sat.nulls import write_null_tests
-from soblike.stages.sat.sources import MapFiles
+from soblike.stages.sat.sources import BridgedFiles
 from soblike.stages.template.model import write_template
 from soblike.stages.template.ready import check_against_bands, with_free_shape
 from soblike.workflows.parts.outputs import write_cobaya_input, write_simulated_maps
@@ -42,7 +42,9 @@ from soblike.workflows.parts.simulations import (
     build_ensemble,
     complete_dataset,
     fiducial_sky,
+    stated_ee,
     with_beam_errors,
+    with_filter_errors,
 )
 from soblike.workflows.parts.spectra import (
     DataSpectra,
@@ -101,7 +103,7 @@ def dry_run(config: ConfigSource, output: Path, until: str, *, threads: int | No
 def _run(config: Config, workspace: Workspace, until: str) -> Dataset | None:
     offset = secret_offset(config.blinding_file) if config.blinding_file else None
     survey = describe_survey(config, workspace)
-    fields, source = survey.fields, _data_source(config, survey, workspace)
+    fields, source = survey.fields, _data_source(config, survey)
     _clear_stale_products(config, survey, workspace)
 
     template, b_modes = _template_stage(config, survey, workspace)
@@ -116,14 +118,17 @@ def _run(config: Config, workspace: Workspace, until: str) -> Dataset | None:
         template = measured_template(config, survey, _dataset(spectra, fields, template))
         ensemble = build_ensemble(config, survey, template.skies, workspace)
     diagnostics = _template_diagnostics(config, template, b_modes)
+    ee = stated_ee(template.model, sky_parameters(config.sky))
     if config.sat.has_maps or config.sat.calibrate_angles:
         calibration = check_calibration(config, spectra, ensemble, template.model)
-        diagnostics |= calibration.curves
+        diagnostics, ee = diagnostics | calibration.curves, calibration.ee
         if config.sat.calibrate_angles:
             spectra = DataSpectra.of(
                 e_and_b, fields, spectra.angles_deg + calibration.angles.values
             )
-    data = replace(_dataset(spectra, fields, template), provenance=_provenance(config))
+    data = _dataset(spectra, fields, template)
+    bandpowers = data.bandpowers - fields.leaked_bandpowers(ee)
+    data = replace(data, bandpowers=bandpowers, provenance=_provenance(config))
     if offset is not None:
         data = blinded(data, offset)
     _write_dataset(data, SPECTRA, workspace)
@@ -149,13 +154,12 @@ def _dataset(spectra: DataSpectra, fields: Fields, template: TemplateSetup) -> D
     return fields.dataset(*fields.bandpowers(spectra.map_spectra), template.model.template)
 
 
-def _data_source(config: Config, survey: Survey, workspace: Workspace) -> Data:
-    estimator, footprint = survey.estimator, survey.estimator.footprint
+def _data_source(config: Config, survey: Survey) -> Data:
+    estimator = survey.estimator
     if not config.sat.has_maps:
-        return SimulatedData(simulated_sky(config, config.sky, footprint))
-    multipoles = stored_multipoles(MapFiles(sat_files(config), footprint), estimator, workspace)
+        return SimulatedData(simulated_sky(config, config.sky, estimator.footprint))
     ready = [template_file(config)] if isinstance(config.template_source, Path) else []
-    return UserData(multipoles, MapFiles(ready, footprint))
+    return UserData(survey.multipoles, BridgedFiles(ready, estimator.footprint, estimator.holes))
 
 
 def _clear_stale_products(config: Config, survey: Survey, workspace: Workspace) -> None:
@@ -190,6 +194,8 @@ def _covariance_stage(
 ) -> Dataset:
     workspace, folder = ensemble.workspace, ensemble.workspace.folder
     dataset = complete_dataset(config, data, ensemble, fiducial)
+    model = survey.fields.sky_model(survey.theory.cmb, data.template_model)
+    dataset = with_filter_errors(config, dataset, survey.fields, model, fiducial.parameters)
     dataset = with_beam_errors(dataset, survey, fiducial.parameters)
     if config.has_template_inputs and dataset.template:
         name = config.template.source if isinstance(config.template.source, Path) else None

@@ -31,6 +31,7 @@ from soblike.workflows.parts.simulations import (
     build_ensemble,
     complete_dataset,
     fiducial_sky,
+    with_filter_errors,
 )
 from soblike.workflows.parts.survey import describe_survey
 from soblike.workflows.parts.template import (
@@ -109,11 +110,14 @@ def _run_case(
     mean = fields.expected(template.model, fiducial.parameters)
     mean = replace(mean, provenance=provenance("validate", config.model_dump()))
     dataset = complete_dataset(config, mean, ensemble, fiducial)
+    dataset = with_filter_errors(config, dataset, fields, template.model, fiducial.parameters)
     key = fingerprint(*ensemble.inputs, *fiducial.sky.inputs, config.covariance)
     path = workspace.folder / "datasets" / f"{key}.fits"
     workspace.team.from_root(lambda: write_dataset(dataset, path))
 
     spectra = ensemble.bandpowers(sky, _held_out(case))
+    leaked = fields.leaked_bandpowers(fiducial.ee)
+    spectra = spectra + np.array([-leaked, leaked])[:, None]
     truth = fields.expected(template.model, sky_parameters(config.sky)).bandpowers
     of_bands = template_counts(len(dataset.bands), len(dataset.fields)) == 0
     for delensing in case.delensing:

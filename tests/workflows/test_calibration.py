@@ -8,7 +8,7 @@ import soblike
 from soblike.cli import main
 from soblike.model.cmb import EE, planck_2018
 from soblike.spectra.angles import turned_spectra
-from soblike.stages.sat.calibration import calibrate
+from soblike.stages.checks.calibration import calibrate
 
 from delivery import Delivery, sigmas
 from support import Run, small_run
@@ -108,7 +108,9 @@ def test_errors_of_the_angles_cover(tmp_path):
     run, pulls = Run(settings), []
     for index in range(60):
         maps = run.ensemble.simulator.realisation(index, run.sky())
-        spectra = run.fields.polarization(run.survey.estimator.purify.e_and_b(maps))
+        spectra = run.fields.polarization(
+            run.ensemble.cleaning.e_and_b(run.survey.estimator.purify, maps, run.fields.processings)
+        )
         aligned = turned_spectra(spectra, np.array([0, -20.0]))
         angles = calibrate(aligned, run.fields, run.model, run.fiducial.parameters).angles
         pulls.append(angles.values / angles.errors)

@@ -17,7 +17,7 @@ from soblike.model.blinding import secret_offset
 from soblike.model.cmb import planck_2018
 from soblike.sphere.alm import filtered, unit_alm, without_low_m
 from soblike.sphere.grid import Grid
-from soblike.stages.sat.nulls import run_null_tests
+from soblike.stages.checks.nulls import run_null_tests
 
 from support import Run, band, make_info, preprocess, small_run, survey_of
 

@@ -1,6 +1,7 @@
 """The SAT bands' bandpasses."""
 
 import logging
+from collections.abc import Sequence
 
 from soblike.config.sat import Sat, SatBand
 from soblike.io.dataset import Band
@@ -11,6 +12,11 @@ log = logging.getLogger(__name__)
 
 def sat_bands(sat: Sat) -> tuple[Band, ...]:
     return tuple(_band(name, settings) for name, settings in sat.bands.items())
+
+
+def cmb_bands(bands: Sequence[Band]) -> list[Band]:
+    """Those that measure the CMB best; all, if none is between 70 and 170 GHz."""
+    return [band for band in bands if 70 < band.mean_frequency < 170] or list(bands)
 
 
 def _band(name: str, settings: SatBand) -> Band:

@@ -3,32 +3,36 @@
 import logging
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import chain
 from pathlib import Path
+from typing import Self
 
 import numpy as np
 
-from soblike.builders.sat.bandpasses import sat_bands
+from soblike.builders.sat.bandpasses import cmb_bands, sat_bands
 from soblike.builders.sat.grids import weights_grid
+from soblike.builders.template.lat import lat_depth
 from soblike.config.run import Config
 from soblike.config.sat import Sat
 from soblike.config.schema import EVEN
 from soblike.errors import InputError
-from soblike.io.maps.columns import WEIGHTS
+from soblike.io.maps.columns import MASK, WEIGHTS
+from soblike.io.maps.conventions import Conventions
 from soblike.io.maps.reader import read_coverage
 from soblike.sphere.grid import Grid, SkyMap
-from soblike.sphere.resample import nearest
+from soblike.sphere.resample import nearest, resample
 from soblike.survey.footprint import (
     MINIMUM_DEPTH,
+    galactic_cut,
     hit_density,
     observed_only,
     relative_depth,
     sat_hits,
 )
+from soblike.survey.holes import NO_HOLES, Holes, bridged, small_gaps
 
 log = logging.getLogger(__name__)
 
-# Without sat.hits, the weights follow the bands in this range of GHz, which measure the CMB.
-_CMB_FREQUENCIES = (70, 170)
 # A weights file may put this share of its squared weight on pixels without hits.
 _UNOBSERVED_WEIGHT = 1e-3
 
@@ -46,17 +50,40 @@ class SplitDepth:
 
 @dataclass(frozen=True, eq=False)
 class Depths:
-    """``common`` is zero wherever any split is unobserved. ``bands`` has each split's own."""
+    """``common`` is zero wherever any split is unobserved. ``bands`` has each split's own.
+
+    ``usable`` is what the masks leave of ``common``. The small ``holes`` of the hit maps and the
+    Galactic mask are filled in all of them.
+    """
 
     common: SkyMap
+    usable: SkyMap
     bands: Mapping[str, Sequence[SplitDepth]]
+    holes: Holes
+
+
+@dataclass(frozen=True, eq=False)
+class _Hits:
+    """Hits per solid angle on the grid of the weights, and the holes that were filled."""
+
+    density: np.ndarray
+    holes: Holes = NO_HOLES
+
+    @classmethod
+    def read(cls, path: Path, conventions: Conventions, grid: Grid) -> Self:
+        hits = read_coverage(path, conventions)
+        in_holes = small_gaps(hits.values <= 0, hits.grid)
+        filled = replace(hits, values=bridged(hits.values, in_holes))
+        return cls(hit_density(filled, grid), Holes.at(in_holes, hits.grid, path))
 
 
 def sat_depths(config: Config) -> Depths:
     sat, grid = config.sat, weights_grid(config.spectra)
-    densities = {name: _densities(sat, name, grid) for name in sat.bands}
+    hits = {name: _band_hits(sat, name, grid) for name in sat.bands}
+    stated = [_Hits.read(sat.hits, sat.assume.conventions, grid)] if sat.hits else []
+    densities = {name: [each.density for each in found] for name, found in hits.items()}
     own = {name: [relative_depth(each) for each in found] for name, found in densities.items()}
-    common = _stated_depth(sat, densities, grid)
+    common = relative_depth(stated[0].density) if stated else _implied_depth(sat, densities, grid)
     for name, depths in own.items():
         for depth in depths:
             common = common * (depth > 0)
@@ -70,25 +97,37 @@ def sat_depths(config: Config) -> Depths:
         common = _covering(weights, SkyMap(common, grid), sat.hits)
     shared = SkyMap(common, grid)
     bands = {name: _splits(densities[name], sat.n_splits(name), shared) for name in sat.bands}
-    return Depths(shared, bands)
+    unmasked, holes = _unmasked(config, grid)
+    for each in chain(stated, *hits.values()):
+        holes |= each.holes
+    return Depths(shared, SkyMap(common * unmasked, grid), bands, holes)
 
 
-def _densities(sat: Sat, name: str, grid: Grid) -> list[np.ndarray]:
-    """Hits per solid angle in each of the band's own hit maps."""
+def _band_hits(sat: Sat, name: str, grid: Grid) -> list[_Hits]:
     hits = sat.bands[name].hits
     if hits == EVEN:
-        return [np.ones(grid.size)]
-    return [hit_density(read_coverage(path, sat.conventions(name)), grid) for path in hits]
+        return [_Hits(np.ones(grid.size))]
+    return [_Hits.read(path, sat.conventions(name), grid) for path in hits]
 
 
-def _stated_depth(sat: Sat, densities: Mapping[str, list[np.ndarray]], grid: Grid) -> np.ndarray:
-    if sat.hits is not None:
-        return relative_depth(hit_density(read_coverage(sat.hits, sat.assume.conventions), grid))
-    low, high = _CMB_FREQUENCIES
+def _unmasked(config: Config, grid: Grid) -> tuple[np.ndarray, Holes]:
+    """What the Galactic mask and the LAT's footprint leave, and the mask's small holes."""
+    mask, kept, holes = config.sat.galactic_mask, np.ones(grid.size, dtype=bool), NO_HOLES
+    if isinstance(mask, Path):
+        found = read_coverage(mask, config.sat.assume.conventions, MASK)
+        in_holes = small_gaps(found.values <= 0.5, found.grid)
+        kept = resample(replace(found, values=np.where(in_holes, 1, found.values)), grid) > 0.5
+        holes = Holes.at(in_holes, found.grid, mask)
+    elif mask:
+        kept = galactic_cut(grid, mask)
+    return kept & (lat_depth(config.lat, grid) > 0) if config.overlaps_lat else kept, holes
+
+
+def _implied_depth(sat: Sat, densities: Mapping[str, list[np.ndarray]], grid: Grid) -> np.ndarray:
+    """The common depth where sat.hits is not set."""
     mapped = [band for band in sat_bands(sat) if densities[band.name]]
-    if names := [b.name for b in mapped if low < b.mean_frequency < high] or [
-        b.name for b in mapped
-    ]:
+    if mapped:
+        names = [band.name for band in cmb_bands(mapped)]
         log.info("sat.hits is not set, so the weights follow the hits of %s.", ", ".join(names))
         bands = [relative_depth(np.sum(densities[name], axis=0)) for name in names]
         # An evenly deep band says nothing of where the others are deep.

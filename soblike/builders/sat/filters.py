@@ -33,11 +33,13 @@ class FilterSource:
 
 
 def filter_sources(config: Config) -> dict[str, FilterSource]:
-    """Those of the filtered bands, by name. Bands with the same filter share one."""
+    """Those of the bands whose filter is not a matrix, by name.
+
+    Bands with the same filter share one."""
     distinct: dict[str, FilterSource] = {}
     sources = {}
     for band, settings in zip(sat_bands(config.sat), config.sat.filters, strict=True):
-        if settings is None:
+        if settings is None or settings.matrix:
             continue
         if (key := repr(settings)) not in distinct:
             distinct[key] = _source(config, settings, band)

@@ -5,18 +5,13 @@ from pathlib import Path
 import numpy as np
 
 from soblike.builders.sat.bandpasses import sat_bands
-from soblike.builders.template.lat import lat_depth
 from soblike.config.run import Config
 from soblike.config.sat import Sat
 from soblike.errors import blaming
-from soblike.io.maps.columns import MASK, WEIGHTS, Role
+from soblike.io.maps.columns import WEIGHTS
 from soblike.io.maps.reader import read_coverage
 from soblike.model.foregrounds import FIDUCIAL_FOREGROUNDS, foreground_responses
-from soblike.sphere.grid import Grid, SkyMap
-from soblike.sphere.resample import resample
-from soblike.survey.footprint import (
-    galactic_cut,
-)
+from soblike.sphere.grid import SkyMap
 from soblike.survey.instrument import cleaned_noise
 from soblike.survey.weights import Weights, optimal_weights
 
@@ -48,8 +43,10 @@ def pixel_weights(
     """One set for each scheme. Optimal ones use the noise ``levels`` and ``residual`` lensing."""
     sat, lmax = config.sat, config.spectra.band_limit
     if isinstance(sat.weights, Path):
-        return (Weights.as_given(_read(sat, sat.weights, WEIGHTS), lmax),)
-    hits, weights = depth.values * _unmasked(config, depth.grid), []
+        return (
+            Weights.as_given(read_coverage(sat.weights, sat.assume.conventions, WEIGHTS), lmax),
+        )
+    hits, weights = depth.values, []
     for scheme in map(str, sat.schemes):
         if scheme == "optimal":
             values = optimal_weights(hits, cleaned_noise_level(sat, levels), residual)
@@ -59,17 +56,3 @@ def pixel_weights(
         with blaming(sat.hits or "sat"):
             weights.append(Weights.apodized(SkyMap(values, depth.grid), length, lmax))
     return tuple(weights)
-
-
-def _unmasked(config: Config, grid: Grid) -> np.ndarray:
-    """What the Galactic mask and the LAT's footprint leave."""
-    mask, kept = config.sat.galactic_mask, np.ones(grid.size, dtype=bool)
-    if isinstance(mask, Path):
-        kept = resample(_read(config.sat, mask, MASK), grid) > 0.5
-    elif mask:
-        kept = galactic_cut(grid, mask)
-    return kept & (lat_depth(config.lat, grid) > 0) if config.overlaps_lat else kept
-
-
-def _read(sat: Sat, path: Path, role: Role) -> SkyMap:
-    return read_coverage(path, sat.assume.conventions, role)

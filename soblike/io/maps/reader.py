@@ -59,6 +59,14 @@ def read_stokes(
     return replace(sky, values=(sky.values * factors[:, None]).astype(np.float32))
 
 
+def read_polarization(path: Path, assume: Conventions) -> str:
+    """COSMO or IAU: the convention in which a file holds its U."""
+    with blaming(path), open_fits(path) as hdus:
+        extensions = extensions_with_maps(hdus, assume)
+        planes = stokes_planes(extensions, assume, str(path), temperature=False)
+        return _polarization(planes, assume, str(path))
+
+
 def read_scalar_map(
     path: Path, assume: Conventions, role: Role, *, unit: str | None = None
 ) -> SkyMap:

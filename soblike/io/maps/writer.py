@@ -10,14 +10,19 @@ from soblike.io.files import atomic_path
 
 
 def write_healpix(
-    path: Path, values: np.ndarray, names: Sequence[str], *, unit: str = "uK_CMB"
+    path: Path,
+    values: np.ndarray,
+    names: Sequence[str],
+    *,
+    unit: str = "uK_CMB",
+    frame: str = "equatorial",
 ) -> None:
-    """Write equatorial RING maps, shape (n_columns, n_pix), with a full header."""
+    """Write RING maps, shape (n_columns, n_pix), with a full header."""
     with atomic_path(path) as scratch:
         hp.write_map(
             str(scratch),
             np.nan_to_num(values, nan=hp.UNSEEN),
-            coord="C",
+            coord="G" if frame == "galactic" else "C",
             dtype=np.float32,
             column_names=list(names),
             column_units=unit,

@@ -6,16 +6,18 @@ from functools import cached_property
 
 import numpy as np
 
-from soblike.arrays import pair_indices
+from soblike.arrays import pair_indices, safe_ratio
 from soblike.io.dataset import TEMPLATE_NAME, Band, Dataset, TemplateModel
 from soblike.model.cmb import CMBSpectra
 from soblike.model.sky_model import SkyModel, SkyParameters
 from soblike.spectra.analytic import AnalyticModel, keep_neighbours
 from soblike.spectra.coupling import Decoupling
+from soblike.spectra.filtering.transfer import mode_layers, scatter_kernel
 from soblike.spectra.splits import SplitLayout, binned_pseudo_spectra
-from soblike.spectra.transfer import pair_transfers
+from soblike.stages.filters.response import Leaking, Response
 from soblike.stages.sat.estimator import Estimator
 from soblike.survey.observation import Observation, Split
+from soblike.survey.processing import Processing
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +31,7 @@ class Fields:
     template_splits: Sequence[Split]
     estimator: Estimator
     schemes: Sequence[str]
+    response: Response
 
     @property
     def has_template(self) -> bool:
@@ -49,21 +52,23 @@ class Fields:
 
     @cached_property
     def decoupling(self) -> Decoupling:
-        """Beams are deconvolved. A filter is not: its transfer function is in the windows."""
-        first, second = (self._weightings[side] for side in pair_indices(len(self._splits)))
-        couplings = self.estimator.couplings[first, second]
-        plain = Decoupling.build(self.estimator.binning, couplings, self._responses)
-        return replace(plain, windows=plain.windows * self._pair_transfers[:, None])
+        """Beams are deconvolved. Filters and holes are not: their response is in the windows."""
+        binning = self.estimator.binning
+        plain = Decoupling.build(binning, self._couplings, self._responses)
+        windows = plain.windows * self.of_pairs(self.response.transfers)[:, None]
+        if (scatter := self.of_pairs(self.response.scatter)).any():
+            kernels = scatter_kernel(self._couplings, binning) * self._pair_beams[:, None]
+            windows = windows + plain.unmixing @ (scatter[..., None] * kernels)
+        return replace(plain, windows=windows)
 
     @cached_property
     def analytic(self) -> AnalyticModel:
         patterns = self.estimator.patterns(s.depth for splits in self._splits for s in splits)
-        n_bands, splits = len(self.observations), self._splits
-        origins = [*range(n_bands)] * len(self.schemes) + [n_bands] * self.has_template
+        splits = self._splits
         if self.has_template:
             splits[-1] = [patterns.as_if_even(self.template_splits[0])] * len(splits[-1])
         return AnalyticModel(
-            patterns, self.layout, self.decoupling, list(self._weightings), origins, splits
+            patterns, self.layout, self.decoupling, list(self._weightings), self._origins, splits
         )
 
     def map_spectra(self, multipoles: np.ndarray) -> np.ndarray:
@@ -85,35 +90,50 @@ class Fields:
         blocks = [[spectra[x::2, y::2] for y in range(2)] for x in range(2)]
         return np.array([[self.bandpowers(block)[0] for block in row] for row in blocks])
 
-    def in_maps(self, sky_spectra: np.ndarray) -> np.ndarray:
-        """C_ℓ of each pair through its beams and filters."""
-        first, second = (self._responses[side] for side in pair_indices(len(self._splits)))
-        return sky_spectra * first * second * self._pair_transfers
+    def of_pairs(self, matrix: np.ndarray) -> np.ndarray:
+        """A matrix over the bands and the template, shape (n, n, ...), for each pair of fields."""
+        first, second = (np.array(self._origins)[side] for side in pair_indices(len(self._splits)))
+        return matrix[first, second]
 
-    def beam_modes(self, sky_spectra: np.ndarray) -> np.ndarray:
-        """What each independent error of the beams does to the bandpowers, shape (n, n_points).
+    def leakage(self, ee: np.ndarray, leaking: Leaking) -> np.ndarray:
+        """Each model's binned pseudo-BB of a sky's EE, shape (n_models, n_pairs, n_all_bins)."""
+        padded = np.pad(leaking.leakage.kernels, [(0, 0), (1, 0), (1, 0), (0, 0), (0, 0)])
+        first, second = (
+            self.of_pairs(side) for side in np.meshgrid(leaking.places, leaking.places)
+        )
+        under_first = np.einsum("mpbl,pl->mpb", padded[:, first, second], ee * self._pair_beams)
+        return under_first * self._couplings.sum(axis=-1) / self.estimator.coupling.sum(axis=-1)
 
-        Bands with the very same errors, such as two that share a table, share them.
-        """
-        errors: dict[bytes, np.ndarray] = {}
-        for field, band in enumerate([*self.observations] * len(self.schemes)):
-            for number, mode in enumerate(band.beam_errors):
-                key = band.beam_errors.tobytes() + str(number).encode()
-                errors.setdefault(key, np.zeros_like(self._responses))[field] = mode
-        first, second = pair_indices(len(self._splits))
-        changes = [sky_spectra * (each[first] + each[second]) for each in errors.values()]
-        modes = [self.decoupling.expected(change).ravel() for change in changes]
-        return np.reshape(modes, (len(modes), len(first) * len(self.estimator.binning.ells)))
+    def leaked_bandpowers(self, ee: np.ndarray) -> np.ndarray:
+        """The mean BB that a sky's EE, shape (n_pairs, n_ell), leaves in the bandpowers."""
+        return self.decoupling.bandpowers(self._mean_leakage(ee))
+
+    @property
+    def processings(self) -> list[Processing | None]:
+        """That of each of the bands' maps."""
+        return [band.processing for band in self.observations for _ in band.splits]
 
     def bandpowers(self, map_spectra: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Signal and noise, each (n_bins, n_pairs), from the binned spectra of all maps."""
         cross, noise = self.layout.cross_and_noise(map_spectra)
         return self.decoupling.bandpowers(cross), self.decoupling.bandpowers(noise)
 
-    def covariance_parts(self, sky_spectra: np.ndarray, neighbours: int) -> np.ndarray:
-        """The analytic covariance, split as in `AnalyticModel.covariance`."""
-        parts = self.analytic.covariance(self.in_maps(sky_spectra))
+    def covariance_parts(
+        self, sky_spectra: np.ndarray, neighbours: int, leaking_ee: np.ndarray | None = None
+    ) -> np.ndarray:
+        """The analytic covariance, split as in `AnalyticModel.covariance`.
+
+        What leaks from ``leaking_ee`` counts as a further Gaussian signal.
+        """
+        layers = zip(self._layers, self._in_layers(sky_spectra, leaking_ee), strict=True)
+        parts = np.sum([model.covariance(signal) for (model, _), signal in layers], axis=0)
         return keep_neighbours(parts, len(self.estimator.binning.ells), neighbours)
+
+    def eb_covariance(self, ee: np.ndarray, bb: np.ndarray) -> np.ndarray:
+        """That of (EB + BE)/2, for a sky with these spectra."""
+        b_signals = self._in_layers(bb, leaking_ee=ee)
+        layers = zip(self._layers, self._in_layers(ee), b_signals, strict=True)
+        return np.sum([model.eb_covariance(*signals) for (model, _), *signals in layers], axis=0)
 
     def sky_model(self, cmb: CMBSpectra, template: TemplateModel | None) -> SkyModel:
         return SkyModel(self.bands, len(self._splits), cmb, template, self.estimator.binning.lmax)
@@ -156,6 +176,49 @@ class Fields:
         return np.array(bands + [np.ones_like(bands[0])] * self.has_template)
 
     @property
-    def _pair_transfers(self) -> np.ndarray:
-        transfers = [band.filter.transfer for band in self.observations] * len(self.schemes)
-        return pair_transfers(transfers, len(self._splits))
+    def _origins(self) -> list[int]:
+        """Which band each field is, or their number for the template."""
+        n_bands = len(self.observations)
+        return [*range(n_bands)] * len(self.schemes) + [n_bands] * self.has_template
+
+    @property
+    def _pair_beams(self) -> np.ndarray:
+        first, second = pair_indices(len(self._splits))
+        return self._responses[first] * self._responses[second]
+
+    @cached_property
+    def _couplings(self) -> np.ndarray:
+        first, second = (self._weightings[side] for side in pair_indices(len(self._splits)))
+        return self.estimator.couplings[first, second]
+
+    @cached_property
+    def _layers(self) -> list[tuple[AnalyticModel, np.ndarray]]:
+        """For each of the `mode_layers`: its noise model, and each pair's share of signal."""
+        own = [self.response.own[origin] for origin in self._origins]
+        first, second = pair_indices(len(own))
+        shared = self._pair_beams * self.of_pairs(self.response.coherence)
+        autos = np.array([transfer.auto for transfer in own])
+        return [
+            (
+                self.analytic.in_layer(safe_ratio(layer**2, autos)),
+                layer[first] * layer[second] * shared,
+            )
+            for layer in mode_layers(own)
+        ]
+
+    def _in_layers(
+        self, sky_spectra: np.ndarray, leaking_ee: np.ndarray | None = None
+    ) -> list[np.ndarray]:
+        signals, binning = (
+            [sky_spectra * share for _, share in self._layers],
+            self.estimator.binning,
+        )
+        if leaking_ee is not None and self.response.leaking:
+            per_bin = self._mean_leakage(leaking_ee) / self._couplings.sum(axis=-1)
+            ell = np.arange(binning.lmax + 1)
+            signals[0] += [np.interp(ell, binning.centres, own) for own in per_bin]
+        return signals
+
+    def _mean_leakage(self, ee: np.ndarray) -> np.ndarray:
+        each = [self.leakage(ee, leaking).mean(axis=0) for leaking in self.response.leaking]
+        return sum(each, np.zeros(self._couplings.shape[:2]))

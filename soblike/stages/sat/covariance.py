@@ -38,8 +38,9 @@ def with_covariance(
     ensemble: Ensemble,
     sky: SimulatedSky,
     sky_spectra: np.ndarray,
+    ee: np.ndarray,
 ) -> Dataset:
-    """``data`` with the covariance and the mean bandpowers of ``sky``, which has those spectra."""
+    """``data`` with the covariance and the mean bandpowers of ``sky``, which has that BB and EE."""
     fields, real_noise = ensemble.fields, _first_noise_files(ensemble.simulator)
     if method.indices:
         simulations, noise = ensemble.bandpowers(sky, method.indices)
@@ -50,21 +51,15 @@ def with_covariance(
             log.info("Noise in the covariance adds about %.1f%% to the scatter of r.", 100 * excess)
             covariance = sample_covariance(simulations, method.neighbours)
         elif method.name == "calibrated":
-            parts = fields.covariance_parts(sky_spectra, method.neighbours)
-            if real_noise:
+            parts = fields.covariance_parts(sky_spectra, method.neighbours, ee)
+            if real_noise or fields.response.simulated:
                 parts = with_noise_excess(parts, simulations, len(data.bands))
             covariance = calibrated_covariance(parts, simulations, data.ells)
         else:
-            covariance = fields.covariance_parts(sky_spectra, method.neighbours).sum(axis=0)
+            covariance = fields.covariance_parts(sky_spectra, method.neighbours, ee).sum(axis=0)
         # This refuses a covariance that a likelihood could not use.
         Whitener(covariance)
     return replace(data, covariance=covariance, fiducial=fields.decoupling.expected(sky_spectra))
-
-
-def marginalised(data: Dataset, modes: np.ndarray) -> Dataset:
-    """``data`` with some errors of its model in the covariance; their shape is (n, n_points)."""
-    assert data.covariance is not None
-    return replace(data, covariance=data.covariance + modes.T @ modes)
 
 
 def _first_noise_files(simulator: Simulator) -> dict[int, Path]:

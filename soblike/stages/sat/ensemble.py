@@ -8,6 +8,7 @@ import numpy as np
 
 from soblike.builders.sky import SimulatedSky
 from soblike.runtime.checkpoints import Checkpoints, Inputs, Workspace, log_reuse
+from soblike.stages.filters.cleaning import Cleaning
 from soblike.stages.sat.bandpowers import Fields
 from soblike.stages.sat.simulation import Simulator
 
@@ -23,6 +24,7 @@ class Ensemble:
 
     simulator: Simulator
     fields: Fields
+    cleaning: Cleaning
     workspace: Workspace
     inputs: Inputs
     light: bool
@@ -67,8 +69,9 @@ class Ensemble:
         simulator = self.simulator.aligned
         first, *others = (simulator.realisation(index, sky) for sky in skies)
         differences = [list(np.subtract(other.signals, first.signals)) for other in others]
-        noise_free = map(simulator.noise_free, differences)
-        multipoles = self.fields.estimator.purify_simulations(*noise_free, first)
+        noise_free = [simulator.cleaned(signals, self.cleaning) for signals in differences]
+        purify = self.fields.estimator.purify_simulations
+        multipoles = purify(*noise_free, first.cleaned(self.cleaning))
 
         n_signals = len(first.signals)
         *changes, base = np.split(multipoles, n_signals * np.arange(1, len(skies)), axis=1)

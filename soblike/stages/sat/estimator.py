@@ -2,32 +2,22 @@
 
 import threading
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from itertools import chain, groupby
 
 import numpy as np
 
+from soblike.builders.map_files import StokesFile
 from soblike.runtime.checkpoints import Inputs
 from soblike.spectra.binning import Binning
 from soblike.spectra.engines import Engine, Purifier
 from soblike.spectra.splits import binned_pseudo_spectra
 from soblike.spectra.variance import VariancePatterns
 from soblike.sphere.grid import SkyMap
-from soblike.stages.sat.sources import MapSource, Sources
+from soblike.stages.sat.sources import MapFiles, MapSource, Sources
+from soblike.survey.holes import NO_HOLES, Holes
 from soblike.survey.weights import Weights
-
-
-@dataclass(frozen=True, eq=False)
-class _AlsoTurned:
-    """Each map after a copy that is turned by 45°, whose B-modes are the map's E-modes."""
-
-    source: MapSource
-
-    def maps(self) -> Iterator[SkyMap]:
-        for sky in self.source.maps():
-            yield replace(sky, values=1j * sky.values)
-            yield sky
 
 
 class SourcePurifier:
@@ -42,11 +32,6 @@ class SourcePurifier:
         """The multipoles of all the sources' maps, shape (n_engines, n_maps, n_alm)."""
         batches = groupby(Sources(sources).maps(), key=lambda sky: sky.grid.key)
         return np.concatenate([self._on_one_grid(batch) for _, batch in batches], axis=1)
-
-    def e_and_b(self, *sources: MapSource) -> np.ndarray:
-        """Pure E and pure B, shape (n_engines, n_maps, 2, n_alm)."""
-        both = self(*map(_AlsoTurned, sources))
-        return both.reshape(len(both), -1, 2, both.shape[-1])
 
     def _on_one_grid(self, maps: Iterator[SkyMap]) -> np.ndarray:
         first = next(maps)
@@ -63,11 +48,15 @@ class SourcePurifier:
 
 @dataclass(frozen=True, eq=False)
 class Estimator:
-    """Pure B-modes under one or two sets of weights, which depend on ``inputs`` alone."""
+    """Pure B-modes under one or two sets of weights, which depend on ``inputs`` alone.
+
+    Maps may lack the ``holes`` of the footprint.
+    """
 
     engines: Sequence[Engine]
     binning: Binning
     inputs: Inputs
+    holes: Holes = NO_HOLES
 
     @property
     def weights(self) -> Weights:
@@ -78,6 +67,9 @@ class Estimator:
     def footprint(self) -> SkyMap:
         """What every map must cover."""
         return self.weights.native
+
+    def files(self, files: Sequence[StokesFile]) -> MapFiles:
+        return MapFiles(files, self.footprint, self.holes)
 
     @cached_property
     def purify(self) -> SourcePurifier:

@@ -2,7 +2,8 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from itertools import groupby
+from functools import cache
+from itertools import chain, groupby, repeat
 from pathlib import Path
 from typing import Protocol, Self
 
@@ -20,7 +21,9 @@ from soblike.sky.observation import SatObserver
 from soblike.sky.random import Realisation
 from soblike.sphere.alm import alm_lmax, as_b_modes
 from soblike.sphere.grid import Grid, SkyMap, as_real_pair
-from soblike.stages.sat.sources import MapFiles, MapSource, NoiseFreeMaps, Sources
+from soblike.stages.filters.cleaning import Cleaning
+from soblike.stages.sat.estimator import Estimator
+from soblike.stages.sat.sources import MapSource, NoiseFreeMaps, Sources, Stream
 from soblike.survey.footprint import depth_on
 from soblike.survey.observation import Observation
 from soblike.survey.weights import Weights
@@ -80,11 +83,11 @@ class NoiseFiles:
 
     observer: SatObserver
     splits: Sequence[Sequence[StokesFile]]
-    footprint: SkyMap
+    estimator: Estimator
 
     def maps(self, bands: Sequence[Observation], realisation: Realisation) -> Iterator[np.ndarray]:
         files = [simulations[realisation.index - 1] for simulations in self.splits]
-        for noise in MapFiles(files, self.footprint).maps():
+        for noise in self.estimator.files(files).maps():
             if noise.grid.key != self.observer.sphere.key:
                 raise InputError(
                     f"{noise.source}: its pixels or its frame differ from those of the band's "
@@ -105,17 +108,28 @@ class SimulatedMaps:
     realisation: Realisation
 
     def maps(self) -> Iterator[SkyMap]:
+        """As a map-maker would deliver them."""
+        return self._added(self.simulator.noise_free(self.signals).maps(), self._noise())
+
+    def cleaned(self, cleaning: Cleaning) -> MapSource:
+        """For their B-modes. The cleaning is linear, so it takes a band's signal only once."""
         simulator = self.simulator
-        signals = simulator.noise_free(self.signals).maps()
-        in_bands = zip(simulator.observations, simulator.noise, strict=True)
+        of_splits = [band.processing for band in simulator.observations for _ in band.splits]
+        noise = cleaning.b_maps(self._noise(), of_splits, noise_only=True)
+        return Stream(self._added(simulator.cleaned(self.signals, cleaning).maps(), noise))
+
+    def _noise(self) -> Iterator[SkyMap]:
+        in_bands = zip(self.simulator.observations, self.simulator.noise, strict=True)
         for source, members in groupby(in_bands, key=lambda entry: entry[1]):
-            bands = [band for band, _ in members]
-            noise = source.maps(bands, self.realisation)
-            for band in bands:
-                signal = next(signals)
-                for split in range(len(band.splits)):
-                    name = f"{band.name}_split{split}"
-                    yield SkyMap(signal.values + next(noise), signal.grid, name)
+            for noise in source.maps([band for band, _ in members], self.realisation):
+                yield SkyMap(noise, source.observer.grid)
+
+    def _added(self, signals: Iterator[SkyMap], noise: Iterator[SkyMap]) -> Iterator[SkyMap]:
+        for band in self.simulator.observations:
+            signal = next(signals)
+            for split in range(len(band.splits)):
+                name = f"{band.name}_split{split}"
+                yield SkyMap(signal.values + next(noise).values, signal.grid, name)
         for split, signal in enumerate(signals):
             yield replace(signal, source=f"{TEMPLATE_NAME}_split{split}")
 
@@ -150,10 +164,13 @@ class Simulator:
 
     def noise_free(self, signals: Sequence[np.ndarray]) -> MapSource:
         """The maps of one signal for each band, and then of any for the template."""
-        observers = [source.observer for source in self.noise]
-        observers += [self.observer] * (len(signals) - len(observers))
-        batches = groupby(zip(observers, signals, strict=True), key=lambda entry: entry[0])
+        batches = groupby(zip(self._observers(signals), signals, strict=True), lambda e: e[0])
         return Sources([NoiseFreeMaps(on, [sky for _, sky in own]) for on, own in batches])
+
+    def cleaned(self, signals: Sequence[np.ndarray], cleaning: Cleaning) -> MapSource:
+        """`noise_free`, cleaned for their B-modes."""
+        processings = [observer.processing for observer in self._observers(signals)]
+        return Stream(cleaning.b_maps(self.noise_free(signals).maps(), processings))
 
     @property
     def aligned(self) -> Self:
@@ -161,19 +178,39 @@ class Simulator:
         bands = [replace(band, angle_deg=0.0) for band in self.observations]
         return replace(self, observations=bands)
 
+    def _observers(self, signals: Sequence[np.ndarray]) -> list[SatObserver]:
+        of_bands = [source.observer for source in self.noise]
+        return of_bands + [self.observer] * (len(signals) - len(of_bands))
+
 
 def on_one_grid(simulator: Simulator, observer: SatObserver) -> Simulator:
-    """``simulator`` with soblike's own noise, and all its maps on the grid of ``observer``."""
-    noise = [GaussianNoise(observer)] * len(simulator.observations)
-    return replace(simulator, noise=noise, observer=observer)
+    """``simulator`` with soblike's noise, on the grid of ``observer`` unless it is processed."""
+    observers = (own.observer if own.observer.processing else observer for own in simulator.noise)
+    sources = cache(GaussianNoise)
+    return replace(simulator, noise=[sources(own) for own in observers], observer=observer)
 
 
-def write_sat_maps(source: MapSource, observed: np.ndarray, folder: Path) -> None:
-    """Write maps on a band of HEALPix rings, UNSEEN where they are not ``observed``."""
-    for sky in source.maps():
-        stokes = np.where(observed, as_real_pair(sky.values), np.nan)
-        whole = sky.grid.on_whole_sphere(stokes, fill=np.nan)
-        write_healpix(folder / f"{file_stem(sky.source)}.fits", whole, ("Q_STOKES", "U_STOKES"))
+def write_sat_maps(realisation: SimulatedMaps, folder: Path) -> None:
+    """Write the maps, UNSEEN where they are not observed. They must be on HEALPix rings."""
+    simulator = realisation.simulator
+    observers = [
+        n.observer
+        for b, n in zip(simulator.observations, simulator.noise, strict=True)
+        for _ in b.splits
+    ]
+    for sky, observer in zip(
+        realisation.maps(), chain(observers, repeat(simulator.observer)), strict=False
+    ):
+        if sky.grid.nside is None:
+            raise InputError(
+                "write_maps writes HEALPix maps alone. Remove it for cleaned CAR maps."
+            )
+        stokes = np.where(observer.observed, as_real_pair(sky.values), np.nan)
+        whole, path = (
+            sky.grid.on_whole_sphere(stokes, fill=np.nan),
+            folder / f"{file_stem(sky.source)}.fits",
+        )
+        write_healpix(path, whole, ("Q_STOKES", "U_STOKES"), frame=sky.grid.frame)
 
 
 def write_footprint(depth: SkyMap, weights: Weights, grid: Grid, folder: Path) -> None:

@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
-from numpy.polynomial import Polynomial
 
 from soblike.arrays import dl_factor
 from soblike.builders.template.theory import ALL_TRACERS
@@ -17,8 +16,8 @@ from soblike.lensing.template import residual_lensing
 from soblike.runtime.checkpoints import Arrays
 from soblike.runtime.output_folder import TEMPLATE_MAP, TEMPLATE_TABLE
 from soblike.sky.observation import SatObserver
-from soblike.spectra.binning import Binning
 from soblike.spectra.coupling import Decoupling
+from soblike.spectra.smoothing import smooth_ratio
 from soblike.spectra.splits import SplitLayout, binned_pseudo_spectra
 from soblike.sphere.alm import as_b_modes
 from soblike.sphere.grid import Grid
@@ -30,8 +29,6 @@ log = logging.getLogger(__name__)
 
 # The sets of tracers are compared on this many simulations at most.
 _BREAKDOWN_SIMULATIONS = 8
-# A smooth correction gets one coefficient for this many bins, and three at most.
-_BINS_A_COEFFICIENT = 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,17 +99,6 @@ def corrected_model(
 
     cross, auto = scaled(predicted.cross, measured.cross), scaled(predicted.auto, measured.auto)
     return replace(predicted, cross=cross, auto=auto)
-
-
-def smooth_degree(n_bins: int) -> int:
-    return min(n_bins // _BINS_A_COEFFICIENT, 2)
-
-
-def smooth_ratio(ratios: np.ndarray, binning: Binning) -> np.ndarray:
-    """A low polynomial in ℓ through a ratio in each bin, held constant beyond the bins."""
-    ells, lmax = binning.ells, binning.lmax
-    fit = Polynomial.fit(ells, ratios, smooth_degree(len(ells)), [0, lmax], w=np.sqrt(ells))
-    return fit(np.clip(np.arange(lmax + 1), ells[0], ells[-1]))
 
 
 def write_template(folder: Path, b_modes: np.ndarray, grid: Grid, prediction: Prediction) -> None:

@@ -10,8 +10,8 @@ from soblike.io.dataset import Dataset, TemplateModel
 from soblike.model.cmb_signal import template_counts
 from soblike.model.windows import apply_windows
 from soblike.spectra.binning import Binning
-from soblike.stages.sat.covariance import marginalised
-from soblike.stages.template.model import smooth_degree, smooth_ratio
+from soblike.spectra.smoothing import smooth_degree, smooth_ratio
+from soblike.stages.sat.model_errors import marginalised
 
 log = logging.getLogger(__name__)
 

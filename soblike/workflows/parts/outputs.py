@@ -35,7 +35,7 @@ def write_simulated_maps(
 
     def write(index: int) -> None:
         sky, subfolder = skies[index], folder / f"{index:04d}"
-        write_sat_maps(simulator.realisation(index, sky), observer.observed, subfolder)
+        write_sat_maps(simulator.realisation(index, sky), subfolder)
         if lat is not None:
             lat.write_maps(index, sky.lensing_amplitude, subfolder)
 

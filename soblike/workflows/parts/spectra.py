@@ -12,11 +12,11 @@ from soblike.config.run import Config
 from soblike.model.sky_model import SkyModel
 from soblike.spectra.nulls import NullTest
 from soblike.spectra.splits import binned_pseudo_spectra
+from soblike.stages.checks.calibration import Calibration, calibrate, write_calibration
+from soblike.stages.checks.nulls import named_differences, run_named_tests, run_null_tests
 from soblike.stages.sat.bandpowers import Fields
-from soblike.stages.sat.calibration import Calibration, calibrate, write_calibration
 from soblike.stages.sat.data import turned_back
 from soblike.stages.sat.ensemble import Ensemble
-from soblike.stages.sat.nulls import named_differences, run_named_tests, run_null_tests
 from soblike.workflows.parts.simulations import Fiducial
 
 
@@ -69,6 +69,6 @@ def all_null_tests(
 
     tests = run_null_tests(data.map_spectra, simulations(), fields)
     for split in null_splits(config):
-        differences = named_differences(split, fields, angles[split.band])
+        differences = named_differences(split, fields, ensemble.cleaning, angles[split.band])
         tests += run_named_tests(differences, data.b_modes, simulations(), fields)
     return tests

@@ -1,16 +1,17 @@
 """From a configuration to its SAT survey: weights, noise, filters and windows."""
 
 import logging
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
-from soblike.builders.fingerprints import estimator_inputs, simulation_inputs
+from soblike.builders.fingerprints import estimator_inputs, found_holes_inputs, simulation_inputs
 from soblike.builders.sat.bands import sat_files, sat_observations, stated_noise_levels
-from soblike.builders.sat.depth import sat_depths
-from soblike.builders.sat.filters import filter_sources
+from soblike.builders.sat.depth import Depths, sat_depths
 from soblike.builders.sat.grids import healpix_grid, sat_binning, simulation_grid
+from soblike.builders.sat.processing import Gaps, find_gaps, with_processing
 from soblike.builders.sat.weights import pixel_weights, weights_need_noise, with_hits_weights
 from soblike.builders.template.theory import ALL_TRACERS, Theory, build_theory
 from soblike.config.run import Config
@@ -20,23 +21,21 @@ from soblike.spectra.engines import ENGINES
 from soblike.sphere.grid import SkyMap
 from soblike.stages.diagnostics import (
     Diagnostics,
-    filter_diagnostics,
     footprint_diagnostics,
     lensing_diagnostics,
     predicted_diagnostics,
 )
+from soblike.stages.filters.leakage import WEIGHTS_LEAKAGE, leakage_warnings, weights_leakage
 from soblike.stages.sat.bandpowers import Fields
-from soblike.stages.sat.data import pilot_multipoles, stored_multipoles
+from soblike.stages.sat.data import DATA_STEP, pilot_multipoles, stored_multipoles
 from soblike.stages.sat.estimator import Estimator
-from soblike.stages.sat.filters import FilterMeasurement
-from soblike.stages.sat.leakage import WEIGHTS_LEAKAGE, leakage_warnings, weights_leakage
 from soblike.stages.sat.noise import (
     log_noise,
     measure_noise,
     with_split_weights,
 )
-from soblike.stages.sat.sources import MapFiles
-from soblike.survey.observation import Split, equal_splits
+from soblike.survey.observation import Observation, Split, equal_splits
+from soblike.workflows.parts.filtering import Filtering, measure_filtering
 
 log = logging.getLogger(__name__)
 
@@ -45,7 +44,7 @@ log = logging.getLogger(__name__)
 class Survey:
     """All that is known before any simulation. ``levels`` are the bands' noise in μK-arcmin.
 
-    Simulations of it depend on ``inputs``.
+    Simulations of it depend on ``inputs``. ``multipoles`` are those of the user's splits, if any.
     """
 
     theory: Theory
@@ -55,6 +54,8 @@ class Survey:
     levels: np.ndarray
     diagnostics: Diagnostics
     inputs: Inputs
+    filtering: Filtering
+    multipoles: np.ndarray
 
     @property
     def estimator(self) -> Estimator:
@@ -64,40 +65,63 @@ class Survey:
 def describe_survey(config: Config, workspace: Workspace) -> Survey:
     """This reads every SAT input, so that a faulty file shows before the long steps."""
     theory, depths = build_theory(config), sat_depths(config)
-    depth, observations = depths.common, sat_observations(config, depths.bands)
+    depth, bands = depths.common, sat_observations(config, depths.bands)
     observer = SatObserver(depth, simulation_grid(config), config.spectra.band_limit, reused=True)
-    files, levels = sat_files(config), stated_noise_levels(config.sat)
-    if weights_need_noise(config.sat):
-        pilot = build_estimator(with_hits_weights(config), theory, depth, levels)
-        b_modes = pilot_multipoles(MapFiles(files, pilot.footprint), pilot, workspace)
-        levels = measure_noise(observations, b_modes, pilot, depth).completing(levels)
-    estimator = build_estimator(config, theory, depth, levels)
+    estimator, gaps, levels = _weigh(config, theory, depths, bands, workspace)
 
-    measurement = FilterMeasurement(estimator, observer, theory.cmb, config.seed, workspace)
-    filters = measurement.of_bands(filter_sources(config))
-    observations = tuple(
-        band.through(filters[band.name].filter) if band.name in filters else band
-        for band in (with_split_weights(band, estimator.footprint) for band in observations)
+    bands = tuple(with_split_weights(band, estimator.footprint) for band in bands)
+    bands = with_processing(config, bands, gaps, depths.usable, estimator.footprint)
+    filtering = measure_filtering(
+        config, theory, bands, estimator, observer, depth, levels, workspace
     )
-    measured: Inputs = ()
-    if files:
-        e_and_b = stored_multipoles(MapFiles(files, estimator.footprint), estimator, workspace)
-        noise = measure_noise(observations, e_and_b[0, :, 1], estimator, depth)
-        log_noise(noise)
-        observations, levels, measured = noise.observations, noise.completing(levels), noise.inputs
+    bands = filtering.observations
 
-    leakage = filter_diagnostics(filters) | _weights_leakage(config, estimator, theory, workspace)
+    multipoles, measured = np.empty(0), tuple[object, ...]()
+    if files := sat_files(config):
+        store = workspace.checkpoints(DATA_STEP, *estimator.inputs, *filtering.inputs)
+        multipoles = stored_multipoles(files, bands, estimator, filtering.cleaning, store)
+        noise = measure_noise(bands, multipoles[0, :, 1], estimator, depth)
+        log_noise(noise)
+        bands, levels, measured = noise.observations, noise.completing(levels), noise.inputs
+
+    schemes, template = list(map(str, config.sat.schemes)), _template_splits(config, theory, depth)
+    fields = Fields(bands, template, estimator, schemes, filtering.response)
+    leakage = filtering.diagnostics(fields, theory) | _weights_leakage(
+        config, estimator, theory, workspace
+    )
     for warning in leakage_warnings(leakage):
         log.warning("%s", warning)
-    schemes = [str(scheme) for scheme in config.sat.schemes]
-    fields = Fields(observations, _template_splits(config, theory, depth), estimator, schemes)
     inputs = simulation_inputs(config, estimator.inputs, measured)
-    return Survey(theory, depth, fields, observer, levels, leakage, inputs)
+    return Survey(theory, depth, fields, observer, levels, leakage, inputs, filtering, multipoles)
 
 
-def build_estimator(config: Config, theory: Theory, depth: SkyMap, levels: np.ndarray) -> Estimator:
+def _weigh(
+    config: Config,
+    theory: Theory,
+    depths: Depths,
+    bands: Sequence[Observation],
+    workspace: Workspace,
+) -> tuple[Estimator, Gaps, np.ndarray]:
+    """The estimator, the gaps in its footprint, and the noise levels that its weights are for."""
+    levels, needs_pilot = stated_noise_levels(config.sat), weights_need_noise(config.sat)
+    first = _estimator(with_hits_weights(config) if needs_pilot else config, theory, depths, levels)
+    gaps = find_gaps(config, depths.holes, first.footprint)
+
+    def with_holes(estimator: Estimator) -> Estimator:
+        inputs = *estimator.inputs, *found_holes_inputs(gaps.found | depths.holes)
+        return replace(estimator, inputs=inputs, holes=gaps.holes)
+
+    if not needs_pilot:
+        return with_holes(first), gaps, levels
+    pilot = with_holes(first)
+    b_modes = pilot_multipoles(pilot.files(sat_files(config)), pilot, workspace)
+    levels = measure_noise(bands, b_modes, pilot, depths.common).completing(levels)
+    return with_holes(_estimator(config, theory, depths, levels)), gaps, levels
+
+
+def _estimator(config: Config, theory: Theory, depths: Depths, levels: np.ndarray) -> Estimator:
     binning, engine = sat_binning(config.spectra), ENGINES[config.spectra.engine]
-    weights = pixel_weights(config, depth, levels, theory.residual_lensing)
+    weights = pixel_weights(config, depths.usable, levels, theory.residual_lensing)
     inputs = estimator_inputs(config, theory.residual_lensing)
     return Estimator([engine(each, binning) for each in weights], binning, inputs)
 

@@ -21,8 +21,8 @@ from soblike.spectra.nulls import (
 )
 from soblike.spectra.splits import binned_pseudo_spectra
 from soblike.sphere.alm import turned
+from soblike.stages.filters.cleaning import Cleaning
 from soblike.stages.sat.bandpowers import Fields
-from soblike.stages.sat.sources import MapFiles
 
 log = logging.getLogger(__name__)
 
@@ -39,12 +39,17 @@ class NamedDifferences:
     multipoles: np.ndarray
 
 
-def named_differences(split: NullSplit, fields: Fields, angle_deg: float) -> NamedDifferences:
-    estimator = fields.estimator
-    one, other = (
-        estimator.purify.e_and_b(MapFiles(own, estimator.footprint)) for own in split.files
+def named_differences(
+    split: NullSplit, fields: Fields, cleaning: Cleaning, angle_deg: float
+) -> NamedDifferences:
+    estimator, band = (
+        fields.estimator,
+        [each.name for each in fields.observations].index(split.band),
     )
-    band = [each.name for each in fields.observations].index(split.band)
+    processings = [fields.observations[band].processing] * len(split.files[0])
+    one, other = (
+        cleaning.e_and_b(estimator.purify, estimator.files(own), processings) for own in split.files
+    )
     name = f"{split.title} ({' − '.join(split.sides)})"
     return NamedDifferences(band, name, turned(one - other, -angle_deg)[0, :, 1])
 

@@ -15,7 +15,7 @@ from soblike.io.files import write_json
 from soblike.model.sky_model import SkyModel, SkyParameters
 from soblike.model.statistics import Whitener
 from soblike.runtime.output_folder import CALIBRATION
-from soblike.sky.foregrounds import EE_OVER_BB
+from soblike.sky.foregrounds import EE_OVER_BB, with_ee_amplitudes
 from soblike.spectra.angles import fit_angles, turned_spectra
 from soblike.stages.sat.bandpowers import Fields
 from soblike.stages.sat.fiducial import PowerLawFit, fit_bb, fit_power_laws
@@ -58,12 +58,14 @@ class Measured:
 class Calibration:
     """Every band's angle in degrees, and the logarithm of each CMB band's gain.
 
-    ``curves`` has the data, their errors and the model of EE and EB, for the report.
+    ``curves`` has the data, their errors and the model of EE and EB, for the report. ``ee`` is
+    the fitted C_ℓ^EE of each pair of fields.
     """
 
     angles: Measured
     gains: Measured
     curves: dict[str, np.ndarray]
+    ee: np.ndarray
 
 
 def calibrate(
@@ -79,12 +81,13 @@ def calibrate(
         return np.append(np.tile(values, len(fields.schemes)), [0.0] * fields.has_template)
 
     # Large angles would spoil the fits of the foregrounds, so rough ones are removed first.
-    stated_ee = model.ee_spectra(_with_ee_amplitudes(start.foregrounds))
+    stated_ee = model.ee_spectra(with_ee_amplitudes(start.foregrounds))
     rough, _, _ = _fit_angles(spectra, fields, stated_ee, model.spectra(start), pairs)
     aligned = turned_spectra(spectra, -in_fields(rough))
+    aligned[1, 1] -= fields.leaked_bandpowers(stated_ee)
     b_fit = fit_bb(start, aligned[1, 1], fields, model, n_bins, rounds=_ROUNDS)
     cmb_bands = _cmb_bands(model, expected, start)[: len(names)]
-    e_start = _with_ee_amplitudes(b_fit.foregrounds)
+    e_start = with_ee_amplitudes(b_fit.foregrounds)
     e_fit, ee_errors = _fit_ee(aligned[0, 0], fields, model, e_start, cmb_bands, pairs)
     ee = model.ee_spectra(e_fit.foregrounds)
     bb = model.spectra(replace(start, foregrounds=b_fit.foregrounds))
@@ -112,6 +115,7 @@ def calibrate(
             list(compress(names, cmb_bands)), e_fit.extras[cmb_bands], gain_covariance, gain_shift
         ),
         curves,
+        ee,
     )
 
 
@@ -155,12 +159,6 @@ def write_calibration(
     write_json(folder / CALIBRATION, record)
 
 
-def _with_ee_amplitudes(
-    foregrounds: Mapping[str, float], factor: float = EE_OVER_BB
-) -> dict[str, float]:
-    return {**foregrounds, **{name: factor * foregrounds[name] for name in ("A_dust", "A_sync")}}
-
-
 def _of_pairs(covariance: np.ndarray, pairs: np.ndarray) -> np.ndarray:
     rows = np.tile(pairs, len(covariance) // len(pairs))
     return covariance[np.ix_(rows, rows)]
@@ -170,8 +168,7 @@ def _fit_angles(
     spectra: np.ndarray, fields: Fields, ee: np.ndarray, bb: np.ndarray, pairs: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The angles, their covariance, and the errors of EB, for a sky with these spectra."""
-    in_maps = fields.in_maps(ee), fields.in_maps(bb)
-    covariance = _of_pairs(fields.analytic.eb_covariance(*in_maps), pairs)
+    covariance = _of_pairs(fields.eb_covariance(ee, bb), pairs)
     difference = fields.decoupling.expected(ee - bb)[:, pairs]
     angles, angle_covariance = fit_angles(spectra[..., pairs], difference, Whitener(covariance))
     return angles, angle_covariance, np.sqrt(covariance.diagonal()).reshape(difference.shape)
@@ -182,7 +179,7 @@ def _cmb_bands(
 ) -> np.ndarray:
     """Whether the CMB dominates each field's EE, under the stated foregrounds."""
     total, cmb = (
-        expected(model.ee_spectra(_with_ee_amplitudes(sky.foregrounds, factor))).sum(axis=0)
+        expected(model.ee_spectra(with_ee_amplitudes(sky.foregrounds, factor))).sum(axis=0)
         for factor in (EE_OVER_BB, 0.0)
     )
     return (cmb > _CMB_SHARE * total)[pair_lookup(len(cmb)).diagonal()]
@@ -197,7 +194,7 @@ def _fit_ee(
     pairs: np.ndarray,
 ) -> tuple[PowerLawFit, np.ndarray]:
     """The foregrounds' EE, with the logarithms of the gains as extras; and the errors of EE."""
-    cmb = fields.decoupling.expected(model.ee_spectra(_with_ee_amplitudes(start, 0.0)))
+    cmb = fields.decoupling.expected(model.ee_spectra(with_ee_amplitudes(start, 0.0)))
     galaxy = model.foregrounds_through(fields.decoupling.windows)
     first, second = pair_indices(len(cmb_bands))
     parts = fields.covariance_parts(model.ee_spectra(start), len(bandpowers))

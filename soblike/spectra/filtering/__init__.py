@@ -1,0 +1,1 @@
+"""Transfer functions, E-to-B leakage, and its removal from maps."""
