@@ -23,6 +23,7 @@ lint: dev
 benchmark: dev
 	$(BIN)/python benchmarks/likelihood.py $(wildcard ../shared/reference/so)
 	$(BIN)/python benchmarks/template.py preprocessing/paper.yaml
+	$(if $(wildcard ../shared/challenge),$(BIN)/python benchmarks/real_data.py ../shared/challenge)
 	$(BIN)/python benchmarks/spectra.py
 
 # Remakes the dataset behind `data_file: example`.

@@ -5,9 +5,10 @@ from pathlib import Path
 
 import healpy as hp
 import numpy as np
+from scipy import sparse
 
 import soblike
-from soblike.arrays import dl_to_cl
+from soblike.arrays import dl_to_cl, safe_ratio
 from soblike.model.cmb import planck_2018
 from soblike.model.seds import cmb_sed, dust_sed
 from soblike.model.statistics import Whitener
@@ -84,3 +85,39 @@ def sigmas(dataset):
 def chi2_per_point(dataset):
     """Against the fiducial sky, whose foregrounds were fitted."""
     return np.mean(Whitener(dataset.covariance)(dataset.bandpowers - dataset.fiducial) ** 2)
+
+
+def sweep_filter(degrees=45, nside=NSIDE):
+    """Removes the hit-weighted mean of each stretch of each ring; for one Stokes, NESTED."""
+    pixels, hits = np.arange(hp.nside2npix(nside)), sat_hits(Grid.healpix(nside))
+    theta, phi = hp.pix2ang(nside, pixels, nest=True)
+    _, sweep = np.unique(np.c_[theta, phi // np.radians(degrees)], axis=0, return_inverse=True)
+    weights = hp.reorder(hits, r2n=True)
+    observed = sparse.diags_array(1.0 * (weights > 0))
+    member = observed @ sparse.csr_array((np.ones(len(pixels)), (pixels, sweep.ravel())))
+    shares = sparse.diags_array(safe_ratio(weights, member @ (member.T @ weights)))
+    return sparse.csr_array(observed - member @ member.T @ shares)
+
+
+def write_matrix(path, one_stokes):
+    sparse.save_npz(path, sparse.block_diag([one_stokes] * 3, format="csr"), compressed=False)
+    return path
+
+
+def through(one_stokes):
+    """The function that filters RING maps of Q and U."""
+
+    def change(maps):
+        nested = hp.reorder(np.nan_to_num(maps), r2n=True)
+        return np.where(np.isnan(maps), np.nan, hp.reorder((one_stokes @ nested.T).T, n2r=True))
+
+    return change
+
+
+def source_mask(count=60, seed=1):
+    """Discs and streaks of a few pixels, well inside the footprint."""
+    mask, rng = np.ones(len(HITS)), np.random.default_rng(seed)
+    for k, centre in enumerate(rng.choice(np.flatnonzero(HITS > 0.1), count)):
+        disc = hp.query_disc(NSIDE, hp.pix2vec(NSIDE, centre), np.radians(1.0))
+        mask[disc if k % 2 else slice(centre, centre + 4)] = 0
+    return mask

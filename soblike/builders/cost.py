@@ -28,7 +28,7 @@ _LAT_TRANSFORMS = 14.0
 _SAT_TRANSFORMS_A_MAP = 0.5
 _CLEANING_TRANSFORMS = 6.0
 # Typical counts in the cleaning: its iterations, and the maps that measure its response.
-_HOLES_ITERATIONS, _MATRIX_ITERATIONS, _RESPONSE_MAPS = 10, 20, 45
+_HOLES_ITERATIONS, _MATRIX_ITERATIONS, _RESPONSE_MAPS = 10, 15, 45
 # Measured peaks, in bytes.
 _LIBRARIES = 0.6 * GIGABYTE
 _LAT_BYTES_A_PIXEL = 85

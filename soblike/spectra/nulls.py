@@ -65,7 +65,9 @@ def null_probabilities(
     # Bins are correlated and the variances are noisy, so χ² is a scaled one.
     distribution = stats.gamma(mean**2 / variance, scale=variance / mean)
     chi2 = _chi2(data, ensemble, alike)
-    return chi2, distribution.sf(chi2)
+    # Its mean and width come from few values, which widens its tail as a Gaussian's becomes t's.
+    count, deviates = np.size(reference), stats.norm.isf(distribution.sf(chi2))
+    return chi2, stats.t.sf(deviates / np.sqrt(1 + 1 / count), count - 1)
 
 
 def _chi2(spectra: np.ndarray, ensemble: np.ndarray, alike: bool) -> np.ndarray:

@@ -13,6 +13,7 @@ from soblike.spectra.covariance import (
     simulations_needed,
     understatement,
 )
+from soblike.spectra.nulls import null_probabilities, split_differences
 from soblike.spectra.splits import SplitLayout
 from soblike.spectra.variance import VariancePatterns
 from soblike.sphere.grid import Grid, SkyMap
@@ -90,3 +91,15 @@ def test_analytic_covariance_of_unequal_splits_is_the_sum_over_their_pairs():
     found = model.covariance(np.full((1, lmax + 1), signal)).sum(axis=0).diagonal()
     np.testing.assert_allclose(found, wick / 9 * to_dl**2 / (2 * binning.ells + 1), rtol=1e-3)
     np.testing.assert_allclose(model.noise_bandpowers[:, 0], noises.sum() / 9 * to_dl, rtol=1e-3)
+
+
+@pytest.mark.parametrize("weights", [[0.5, 0.5], [0.45, 0.3, 0.17, 0.08]])
+def test_null_probabilities_hold_far_in_the_tail(weights):
+    """A set of 70 tests fails on a probability of 1e-4, from only 20 simulations."""
+    rng, weights, probabilities = np.random.default_rng(0), np.array(weights), []
+    for _ in range(500):
+        splits = rng.normal(size=(420, len(weights), 17)) / np.sqrt(weights)[:, None]
+        spectra = split_differences(weights) @ splits
+        probabilities.append(null_probabilities(spectra[20:], spectra[:20], alike=False)[1])
+    for level in (0.1, 0.01, 2e-4):
+        assert 0.6 < np.mean(np.array(probabilities) < level) / level < 1.6

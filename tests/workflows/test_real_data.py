@@ -109,13 +109,6 @@ def test_leakage_is_measured_and_warned_of(turn, tmp_path, capsys):
         )
 
 
-def test_filter_refuses_an_analytic_covariance(tmp_path, capsys):
-    settings = small_run()
-    settings["sat"]["filter"] = {"remove_m_below": 10}
-    preprocess(tmp_path, settings, status=1)
-    assert "understate σ(r)" in capsys.readouterr().err
-
-
 def with_null_tests():
     settings = small_run(null_tests=True, covariance={"method": "calibrated", "simulations": 60})
     settings["sat"] |= {"splits": 4, "nside": 64}

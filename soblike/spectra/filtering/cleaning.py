@@ -2,7 +2,8 @@
 
 A Wiener filter that knows the observation matrix R, and has no data in the holes, estimates the
 sky's E-modes. R times them is subtracted from the map. It also estimates the largest B-modes,
-which are bright in the foregrounds, and fills the holes with those.
+which are bright in the foregrounds and would scatter into every bin. Those are put back as they
+were before the filter and the holes.
 
 The estimate solves (1 + S·Yᵀ·Rᵀ·N⁻¹·R·Y·S)·x = S·Yᵀ·Rᵀ·N⁻¹·d by conjugate gradients, with S² the
 prior and Y the synthesis. Every map is solved for beside one reference sky that sets the steps.
@@ -18,7 +19,7 @@ import numpy as np
 
 from soblike.arrays import safe_ratio
 from soblike.model.foregrounds import amplitude_spectrum
-from soblike.sphere.alm import multipoles, unit_alm
+from soblike.sphere.alm import multipoles, resized, unit_alm
 from soblike.survey.instrument import ARCMIN
 from soblike.survey.processing import Processing
 
@@ -31,7 +32,7 @@ NOISE_ITERATIONS = 5
 _LENSING_NOISE, _INSTRUMENT_NOISE = 5.0, 2.5
 # D_ℓ of the dust's B-modes in the prior, in μK² at ℓ = 80: about that at 145 GHz.
 _DUST_POWER, _DUST_SLOPE = 0.07, -0.4
-_FILLED_BELOW = 25
+_RESTORED_BELOW = 25
 # Beside the reference sky, a map has this size: too small to change the steps, unless it diverges.
 _RELATIVE_SIZE = 0.01
 
@@ -40,7 +41,7 @@ def cleaning_prior(cmb_ee: np.ndarray) -> np.ndarray:
     """C_ℓ of E and of the B-modes that are estimated, shape (2, n_ell), given the CMB's EE."""
     ell = np.arange(len(cmb_ee))
     dust = _DUST_POWER * amplitude_spectrum(_DUST_SLOPE, len(ell) - 1)
-    return np.array([cmb_ee + 2 * dust, dust * (ell < _FILLED_BELOW)])
+    return np.array([cmb_ee + 2 * dust, dust * (ell < _RESTORED_BELOW)])
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,16 +54,22 @@ class Cleaner:
     iterations: int = MAX_ITERATIONS
 
     def __call__(self, maps: np.ndarray, iterations: int) -> tuple[np.ndarray, np.ndarray]:
-        """The maps with their holes filled, for their E-modes; and without E, for their B-modes."""
+        """The maps with their holes filled, for their E-modes; and without E, for their B."""
         maps = maps * self.processing.kept
         sources = self._from_maps(maps)
         sizes = np.sqrt([self._dot(each, self._preconditioned(each)) for each in sources])
         scales = safe_ratio(_RELATIVE_SIZE, sizes).astype(np.float32)[:, None, None]
         *_, (solution, _) = islice(self._solve(sources * scales), iterations)
         sky = solution * safe_ratio(1, scales).astype(np.float32)
-        e_part, b_part = (self._to_maps(sky * own[:, None]) for own in np.eye(2, dtype=np.float32))
-        kept, holes = self.processing.kept, self.processing.holes
-        return maps + (e_part + b_part) * holes, maps - e_part * kept + b_part * holes
+        largest = sky * (multipoles(self.prior.shape[1] - 1) < _RESTORED_BELOW)
+        others = self._to_maps(sky - largest)
+        maps -= self._to_maps(largest) * self.processing.kept
+        e_part, b_part = (
+            self._unfiltered(largest * own[:, None], _RESTORED_BELOW - 1)
+            for own in np.eye(2, dtype=np.float32)
+        )
+        for_e = maps + others * self.processing.holes + e_part + b_part
+        return for_e, maps - others * self.processing.kept + b_part
 
     def residuals(self) -> Iterator[float]:
         """The reference sky's relative residual after each iteration, without end."""
@@ -86,11 +93,15 @@ class Cleaner:
 
     def _to_maps(self, whitened: np.ndarray) -> np.ndarray:
         """R·Y·S."""
+        return self.processing.filtered(self._unfiltered(whitened, self.prior.shape[1] - 1))
+
+    def _unfiltered(self, whitened: np.ndarray, lmax: int) -> np.ndarray:
+        """Y·S, up to ``lmax``."""
         grid = self.processing.grid
         maps = np.empty((len(whitened), 2, grid.size), dtype=np.float32)
         for alm, out in zip(whitened, maps, strict=True):
-            grid.synthesis(alm * self._amplitudes, 2, out=out)
-        return self.processing.filtered(maps)
+            grid.synthesis(resized(alm * self._amplitudes, lmax), 2, out=out)
+        return maps
 
     def _from_maps(self, maps: np.ndarray) -> np.ndarray:
         """S·Yᵀ·Rᵀ·N⁻¹."""
