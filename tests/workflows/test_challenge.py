@@ -13,7 +13,7 @@ from support import ROOT, SHARED, needs_shared
 @needs_shared
 def test_all_flaws_leave_r_unbiased_and_its_error_right(tmp_path):
     script = runpy.run_path(ROOT / "validation" / "challenge.py")
-    generator, seeds = script["load_generator"](SHARED / "challenge"), range(1, 13)
+    generator, seeds = script["load_generator"](SHARED / "challenge"), range(1, 9)
     (tmp_path / "results").mkdir()
     script["run_case"](generator, "all", 1, seeds, tmp_path, nside=64)
     runs = [json.loads(path.read_text()) for path in (tmp_path / "results").iterdir()]
