@@ -9,7 +9,9 @@ from typing import TYPE_CHECKING, Any
 from soblike.errors import InputError
 
 if TYPE_CHECKING:
-    from soblike.inference.fiducial_cmb import FiducialCMB
+    from soblike.inference.cosmology.emulated_cmb import EmulatedCMB
+    from soblike.inference.cosmology.fiducial_cmb import FiducialCMB
+    from soblike.inference.fits.cmb_bandpowers import cmb_bandpowers
     from soblike.inference.fits.fit import best_fit, fisher_errors, model_spectra
     from soblike.inference.fits.independent_steps import independent_steps
     from soblike.inference.foregrounds import Foregrounds
@@ -21,10 +23,12 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 __all__ = [
     "BBLikelihood",
+    "EmulatedCMB",
     "FiducialCMB",
     "Foregrounds",
     "InputError",
     "best_fit",
+    "cmb_bandpowers",
     "fisher_errors",
     "forecast",
     "independent_steps",
@@ -36,9 +40,11 @@ __all__ = [
 # Imported on first use, so that the command line starts without Cobaya.
 _MODULES = {
     "BBLikelihood": "inference.likelihood",
-    "FiducialCMB": "inference.fiducial_cmb",
+    "EmulatedCMB": "inference.cosmology.emulated_cmb",
+    "FiducialCMB": "inference.cosmology.fiducial_cmb",
     "Foregrounds": "inference.foregrounds",
     "best_fit": "inference.fits.fit",
+    "cmb_bandpowers": "inference.fits.cmb_bandpowers",
     "fisher_errors": "inference.fits.fit",
     "forecast": "workflows.forecast",
     "independent_steps": "inference.fits.independent_steps",

@@ -161,7 +161,9 @@ def _print_summary(summary: dict[str, Any]) -> None:
         if summary[case] is None:
             continue
         r, sigma = summary[case]["r"], summary[case]["sigma_r"]
-        print(f"{label + ':':<19}r = {r:+.5f}, σ(r) = {sigma:.5f}")
+        limit = summary[case].get("r_upper_95")
+        upper = "" if limit is None else f", r < {limit:.5f} (95%)"
+        print(f"{label + ':':<19}r = {r:+.5f}, σ(r) = {sigma:.5f}{upper}")
     for assumption in summary["assumptions"]:
         print(assumption)
     if summary.get("blinded"):

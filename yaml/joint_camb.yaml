@@ -1,4 +1,5 @@
-# LCDM + r + A_L with CAMB. Run it with several MPI ranks: it takes hours.
+# LCDM + r + A_L with CAMB at every step. It takes many core-hours, where joint_emulated.yaml
+# takes minutes: use it for what the emulator does not cover, with several MPI ranks.
 #
 # The Gaussian priors stand in for Planck 2018. To use Planck itself, make them flat, add
 #   planck_2018_lowl.TT:

@@ -1,5 +1,6 @@
 # B-mode auto- and cross-spectra of any number of bands and a lensing template.
-# Needs the theories soblike.Foregrounds and one of soblike.FiducialCMB, camb or classy.
+# Needs the theories soblike.Foregrounds and one of soblike.FiducialCMB, soblike.EmulatedCMB,
+# camb or classy.
 
 # A SACC file, gzipped or not, or "example" for the one shipped. Required.
 data_file: null
@@ -18,6 +19,9 @@ gains: []
 # Adds A_template, a free amplitude of the template's auto-spectrum, which absorbs power in
 # the template that the sky does not share, such as foreground residuals.
 template_amplitude: false
+# One of soblike.Foregrounds' patches, if this dataset has foregrounds of its own. Its gains, shifts
+# and A_template then end in _<patch> too.
+patch: null
 # A file with a secret phrase. It seeds an offset, never shown, that is added to r.
 blinding_file: null
 

@@ -17,6 +17,11 @@ decorrelation: false
 # Bands that get a parameter shift_<band>, with a prior of 0 +/- 0.01. It multiplies every
 # frequency of the bandpass by 1 + shift.
 shifts: []
+# Names of further patches of sky, for likelihoods that give one as their patch. Each gets its own
+# copy of the sampled parameters, such as A_dust_<patch> and shift_<band>_<patch>, with wider
+# priors: A_dust 0 to 500, A_sync 0 to 100, alpha_dust -1.5 to 1. T_dust is shared unless you give
+# T_dust_<patch>.
+patches: []
 
 # Evaluations per second.
 speed: 6000

@@ -1,14 +1,16 @@
-"""What the three Cobaya components share: option checks, errors, optional parameters."""
+"""What the Cobaya components share: option checks, errors, optional parameters."""
 
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from copy import deepcopy
 from importlib.resources import files
 from logging import Logger
 from numbers import Real
 from os import PathLike
 from typing import Any
 
+import numpy as np
 from cobaya.log import LoggedError, exception_handler, is_debug
 from cobaya.mpi import OtherProcessError
 
@@ -53,12 +55,46 @@ def is_path(value: Any) -> bool:
     return isinstance(value, str | PathLike) and value != ""
 
 
+def is_patch_name(value: Any) -> bool:
+    return isinstance(value, str) and value.isascii() and value.replace("_", "").isalnum()
+
+
+def listed(value: Any) -> list[Any]:
+    """An option that may be a list, a single value, or nothing."""
+    if isinstance(value, list | tuple):
+        return list(value)
+    return [] if value is None else [value]
+
+
 def name_list(option: str, value: Any) -> list[str]:
     """Band names from a list or a single name; YAML reads a name such as 93 as a number."""
     names = list(value) if isinstance(value, list | tuple) else [value]
     valid = all(isinstance(name, str) or is_number(name) for name in names)
     require(valid and len(set(names)) == len(names), option, value, "a list of distinct bands")
     return [str(name) for name in names]
+
+
+def reference_point(prior: Any) -> np.ndarray:
+    """The centre of each sampled parameter's ref, or of its prior if it has none."""
+    centres = [
+        ref.mean() if hasattr(ref, "mean") else (pdf.mean() if np.isnan(ref) else ref)
+        for ref, pdf in zip(prior.ref_pdf, prior.pdf, strict=True)
+    ]
+    return np.array(centres, dtype=float)
+
+
+def in_patch(name: str, patch: str | None) -> str:
+    """The name of a parameter of a patch of sky; None is the patch without a name."""
+    return name if patch is None else f"{name}_{patch}"
+
+
+def add_patch_params(defaults: dict[str, Any], names: Iterable[str], patch: Any) -> None:
+    """Add a copy of each of ``names`` for ``patch``, which is checked later."""
+    label = "".join(c if c.isalnum() else " " for c in str(patch))
+    for name in names:
+        copy = deepcopy(defaults["params"][name])
+        copy["latex"] = rf"{{{copy['latex']}}}\,(\mathrm{{{label}}})"
+        defaults["params"][in_patch(name, patch)] = copy
 
 
 def drop_unused_params(
@@ -76,7 +112,7 @@ def add_band_params(
     defaults: dict[str, Any], bands: Any, prefix: str, symbol: str, *, centre: float
 ) -> None:
     """Add ``<prefix>_<band>`` for each of ``bands``, with a prior of ``centre`` ± 0.01."""
-    for band in bands if isinstance(bands, list | tuple) else [bands]:
+    for band in listed(bands):
         label = "".join(c if c.isalnum() else " " for c in str(band))
         defaults["params"][f"{prefix}_{band}"] = {
             "prior": {"dist": "norm", "loc": centre, "scale": 0.01},

@@ -1,6 +1,8 @@
 """Galactic foregrounds as a Cobaya theory."""
 
-from functools import cached_property
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -10,7 +12,11 @@ from soblike.errors import InputError, suggestion
 from soblike.inference.component import (
     Component,
     add_band_params,
+    add_patch_params,
     drop_unused_params,
+    in_patch,
+    is_patch_name,
+    listed,
     name_list,
     reported_by_cobaya,
     require,
@@ -19,6 +25,7 @@ from soblike.io.dataset import Band
 from soblike.model.decorrelation import SCALINGS
 from soblike.model.foregrounds import COMPONENTS, SYNCHROTRON_BELOW_GHZ, ForegroundModel, measurable
 from soblike.model.jeffreys import MomentErrors
+from soblike.model.statistics import Whitener
 
 MAX_MOMENTS_LMAX = 6000
 _SWITCHES = {
@@ -26,6 +33,19 @@ _SWITCHES = {
     "jeffreys": ("b_dust", "b_sync"),
     "curvature": ("curv_dust", "curv_sync"),
 }
+# Another patch may be far brighter or fainter than the paper's.
+_PATCH_PRIORS = {"A_dust": (0, 500), "A_sync": (0, 100), "alpha_dust": (-1.5, 1)}
+
+
+@dataclass(frozen=True, eq=False)
+class _Request:
+    """What one likelihood sees: its ``patch`` of sky through its ``model``."""
+
+    patch: str | None
+    bands: Sequence[Band]
+    model: ForegroundModel
+    whiten: Whitener
+    data_file: str
 
 
 class Foregrounds(Component, Theory):
@@ -40,20 +60,23 @@ class Foregrounds(Component, Theory):
     curvature: bool
     decorrelation: bool | str
     shifts: list[str]
+    patches: list[str]
 
     @classmethod
     def get_modified_defaults(cls, defaults: Any, input_options: Any = None) -> Any:
-        options = input_options or {}
+        options, params = input_options or {}, defaults["params"]
         if options.get("jeffreys"):
-            for component in COMPONENTS:
-                name = f"B_{component}"
-                defaults["params"][name] = {
-                    "derived": True,
-                    "latex": defaults["params"][name]["latex"],
-                }
+            for name in (f"B_{component}" for component in COMPONENTS):
+                params[name] = {"derived": True, "latex": params[name]["latex"]}
         add_band_params(defaults, options.get("shifts") or [], "shift", r"\delta", centre=0.0)
         switches = _SWITCHES | {"decorrelation": ("Delta_dust", "Delta_sync")}
-        return drop_unused_params(defaults, options, switches)
+        drop_unused_params(defaults, options, switches)
+        own = [name for name, info in params.items() if "value" not in info]
+        for patch in listed(options.get("patches")):
+            add_patch_params(defaults, own, patch)
+            for name, (low, high) in _PATCH_PRIORS.items():
+                params[in_patch(name, patch)]["prior"] = {"min": low, "max": high}
+        return defaults
 
     def initialize(self) -> None:
         with reported_by_cobaya(self.log):
@@ -71,52 +94,130 @@ class Foregrounds(Component, Theory):
                 "decorrelation": SCALINGS.get(str(form)),
                 "shifted": name_list("shifts", self.shifts or []),
             }
-        self._bands: list[Band] = []
-        self._models: dict[str, ForegroundModel] = {}
-        self._whiteners: list[Any] = []
+            self._patches = patches = listed(self.patches)
+            valid = all(map(is_patch_name, patches)) and len(set(patches)) == len(patches)
+            require(valid, "patches", self.patches, "distinct names of letters, digits and _")
+        self._requests: dict[str, _Request] = {}
+        self._moment_errors: dict[str | None, MomentErrors] = {}
+
+    def get_can_support_params(self) -> list[str]:
+        return [in_patch("T_dust", patch) for patch in self._patches]
 
     def must_provide(self, **requirements: Any) -> None:
         """Take ``bb_foregrounds: {name: request}``, with a name for each likelihood.
 
-        A request holds the arguments of `ForegroundModel`, and the likelihood's ``whiten``.
+        A request holds the arguments of `ForegroundModel`, and the likelihood's ``whiten``,
+        ``patch`` and ``data_file``.
         """
         super().must_provide(**requirements)
         for name, request in (requirements.get("bb_foregrounds") or {}).items():
-            arguments = {key: value for key, value in request.items() if key != "whiten"}
-            self._models[name] = ForegroundModel(**arguments, **self._options)
-            self._bands += request["bands"]
-            self._whiteners.append(request["whiten"])
+            arguments = dict(request)
+            patch, whiten = arguments.pop("patch", None), arguments.pop("whiten")
+            data_file = arguments.pop("data_file", name)
+            if patch not in (None, *self._patches):
+                with reported_by_cobaya(self.log):
+                    raise InputError(
+                        f"{name} has the patch '{patch}'. Add it to soblike.Foregrounds' patches."
+                    )
+            model = ForegroundModel(**arguments, **self._options)
+            self._requests[name] = _Request(patch, request["bands"], model, whiten, data_file)
 
-    @cached_property
-    def moment_errors(self) -> MomentErrors:
-        """σ_B(γ) under the first likelihood."""
-        return MomentErrors(next(iter(self._models.values())), self._whiteners[0])
+    def moment_errors(self, patch: str | None) -> MomentErrors:
+        """σ_B(γ) under all the likelihoods of a patch."""
+        if patch not in self._moment_errors:
+            own = [(r.model, r.whiten) for r in self._requests.values() if r.patch == patch]
+            self._moment_errors[patch] = MomentErrors(own)
+        return self._moment_errors[patch]
+
+    @property
+    def patches_in_use(self) -> list[str | None]:
+        return list(dict.fromkeys(request.patch for request in self._requests.values()))
 
     def initialize_with_provider(self, provider: Any) -> None:
         super().initialize_with_provider(provider)
-        names = dict.fromkeys(band.name for band in self._bands)
+        # Cobaya's post-processing adds this likelihood, and builds only those that are new.
+        self._in_post = "one" in provider.model.likelihood
         with reported_by_cobaya(self.log):
-            for name in self._options["shifted"]:
-                if name not in names:
-                    hint = suggestion(name, names)
-                    raise InputError(f"shifts names '{name}', not a band in use. {hint}")
+            self._check_patches(provider.model.parameterization)
         sampled = provider.model.parameterization.sampled_params()
-        if "A_sync" in sampled and not measurable(self._bands)[0]:
-            self.mpi_warning(
-                "No band is below %d GHz, so synchrotron can stand in for the CMB, and r will "
-                "depend on its priors. Fix A_sync, alpha_sync, beta_sync and epsilon_ds.",
-                SYNCHROTRON_BELOW_GHZ,
-            )
+        for patch in self.patches_in_use:
+            self._warn_of_patch(patch, sampled)
 
     def calculate(self, state: Any, want_derived: bool = True, **params: float) -> None:
+        of_patches = {patch: self._of_patch(params, patch) for patch in self.patches_in_use}
         if self.jeffreys:
-            state["derived"] = {
-                f"B_{c}": params[f"b_{c}"] * self.moment_errors(c, params[f"gamma_{c}"])
-                for c in COMPONENTS
-            }
-            params |= state["derived"]
-        state["bb_foregrounds"] = {name: model(params) for name, model in self._models.items()}
+            state["derived"] = dict.fromkeys(self.output_params, np.nan)
+            for (patch, own), component in product(of_patches.items(), COMPONENTS):
+                name = f"B_{component}"
+                own[name] = state["derived"][in_patch(name, patch)] = self._moment(
+                    component, patch, own
+                )
+        state["bb_foregrounds"] = {
+            name: request.model(of_patches[request.patch])
+            for name, request in self._requests.items()
+        }
 
     def get_bb_foregrounds(self, name: str) -> dict[str, np.ndarray]:
         """Bandpowers of each component, shape (n_bins, n_pairs), as requested under ``name``."""
         return self.current_state["bb_foregrounds"][name]
+
+    def _of_patch(self, params: dict[str, float], patch: str | None) -> dict[str, float]:
+        if patch is None:
+            return params
+        return {name: params.get(in_patch(name, patch), value) for name, value in params.items()}
+
+    def _moment(self, component: str, patch: str | None, own: Mapping[str, float]) -> float:
+        if self._in_post:
+            # σ_B was that of the chain's likelihoods, which may not all be here.
+            return self.provider.params[in_patch(f"B_{component}", patch)]
+        return own[f"b_{component}"] * self.moment_errors(patch)(
+            component, own[f"gamma_{component}"]
+        )
+
+    def _check_patches(self, parameterization: Any) -> None:
+        if self._in_post:
+            names = (in_patch(f"B_{c}", p) for p in self.patches_in_use for c in COMPONENTS)
+            missing = [name for name in names if name not in parameterization.constant_params()]
+            if self.jeffreys and missing:
+                raise InputError(
+                    f"under post, the Jeffreys prior needs the chain's own {missing[0]}. Do not "
+                    "remove or recompute it."
+                )
+            return
+        bands = dict.fromkeys(b.name for request in self._requests.values() for b in request.bands)
+        for name in self._options["shifted"]:
+            if name not in bands:
+                raise InputError(
+                    f"shifts names '{name}', not a band in use. {suggestion(name, bands)}"
+                )
+        for patch in self._patches:
+            if patch not in self.patches_in_use:
+                raise InputError(
+                    f"patches names '{patch}', which no likelihood has. Give one patch: {patch}."
+                )
+        if self._patches and None not in self.patches_in_use:
+            self.mpi_warning(
+                "Every likelihood has a patch, so A_dust and the other parameters without a "
+                "patch's name do nothing. Leave one likelihood without a patch."
+            )
+
+    def _warn_of_patch(self, patch: str | None, sampled: Collection[str]) -> None:
+        requests = {name: own for name, own in self._requests.items() if own.patch == patch}
+        if len({request.data_file for request in requests.values()}) > 1:
+            self.mpi_warning(
+                "%s share their foregrounds, and the gains and shifts of bands with the same name. "
+                "Unless they see the same sky, give each further one a patch, and list those in "
+                "soblike.Foregrounds' patches.",
+                " and ".join(requests),
+            )
+        bands = [band for request in requests.values() for band in request.bands]
+        if in_patch("A_sync", patch) in sampled and not measurable(bands)[0]:
+            names = [
+                in_patch(n, patch) for n in ("A_sync", "alpha_sync", "beta_sync", "epsilon_ds")
+            ]
+            self.mpi_warning(
+                "No band is below %d GHz, so synchrotron can stand in for the CMB, and r will "
+                "depend on its priors. Fix %s, %s, %s and %s.",
+                SYNCHROTRON_BELOW_GHZ,
+                *names,
+            )

@@ -13,15 +13,19 @@ from soblike.errors import InputError, blaming, suggestion
 from soblike.inference.component import (
     Component,
     add_band_params,
+    add_patch_params,
     drop_unused_params,
+    in_patch,
     is_number,
+    is_patch_name,
     is_path,
     name_list,
     reported_by_cobaya,
     require,
 )
+from soblike.inference.cosmology.products import make_class_lensing_accurate
 from soblike.io.dataset import Dataset
-from soblike.io.files import EXAMPLE_FILE
+from soblike.io.files import EXAMPLE_FILE, expanded
 from soblike.io.sacc.reader import Selection, read_sacc
 from soblike.io.units import parse_temperature
 from soblike.model.blinding import blinded, secret_offset
@@ -53,6 +57,7 @@ class BBLikelihood(Component, Likelihood):
     lmax: float
     gains: list[str]
     template_amplitude: bool
+    patch: str | None
     blinding_file: str | None
     cov_file: str | None
     noise_file: str | None
@@ -65,7 +70,12 @@ class BBLikelihood(Component, Likelihood):
     def get_modified_defaults(cls, defaults: Any, input_options: Any = None) -> Any:
         options = input_options or {}
         add_band_params(defaults, options.get("gains") or [], "gain", "g", centre=1.0)
-        return drop_unused_params(defaults, options, {"template_amplitude": ("A_template",)})
+        drop_unused_params(defaults, options, {"template_amplitude": ("A_template",)})
+        if (patch := options.get("patch")) is not None:
+            own = [name for name in defaults["params"] if name != "A_L"]
+            add_patch_params(defaults, own, patch)
+            defaults["params"] = {k: v for k, v in defaults["params"].items() if k not in own}
+        return defaults
 
     def initialize(self) -> None:
         with reported_by_cobaya(self.log):
@@ -94,6 +104,7 @@ class BBLikelihood(Component, Likelihood):
         dataset, lmax = self.dataset, self.dataset.lmax
         request = {"bands": dataset.bands, "n_fields": len(dataset.fields), "lmax": lmax}
         request |= {"windows": dataset.windows, "whiten": self._whiten}
+        request |= {"patch": self.patch, "data_file": str(expanded(self.data_file).absolute())}
         return {
             "Cl": {"bb": lmax, "pp": LENSING_LMAX},
             "unlensed_Cl": {"bb": lmax},
@@ -102,6 +113,8 @@ class BBLikelihood(Component, Likelihood):
 
     def initialize_with_provider(self, provider: Any) -> None:
         super().initialize_with_provider(provider)
+        if added := make_class_lensing_accurate(provider.requirement_providers["Cl"]):
+            self.mpi_info("For its lensing BB, CLASS is given %s.", added)
         template = self.dataset.template_model
         if template is not None and template.lensing is None:
             cosmology = provider.requirement_providers["Cl"].get_attr_list_with_helpers(
@@ -127,11 +140,14 @@ class BBLikelihood(Component, Likelihood):
         self._statistic = STATISTICS[self.statistic](self.dataset, self._whiten)
         self._states.clear()
 
-    def current_residuals(self) -> np.ndarray | None:
-        """Whitened residuals at the point last evaluated; their squares sum to χ²."""
-        return self._residuals(self.current_state["params"])
+    def current_residuals(self, excess: np.ndarray | None = None) -> np.ndarray | None:
+        """Whitened residuals at the point last evaluated; their squares sum to χ².
 
-    def current_components(self) -> dict[str, np.ndarray]:
+        An ``excess``, shape (n_bins, n_pairs), is added to the model's sky.
+        """
+        return self._residuals(self.current_state["params"], excess)
+
+    def current_components(self, *, with_gains: bool = True) -> dict[str, np.ndarray]:
         """Bandpowers of each component, shape (n_bins, n_pairs), at the point last evaluated."""
         params, dataset = self.current_state["params"], self.dataset
         tensor, lensing = self._cmb_bandpowers(params)
@@ -142,11 +158,14 @@ class BBLikelihood(Component, Likelihood):
             "template": lensing * ~in_bands,
             **self.provider.get_bb_foregrounds(self.get_name()),
         }
-        return {name: part * self._pair_factors(params) for name, part in components.items()}
+        factors = self._pair_factors(params) if with_gains else 1.0
+        return {name: part * factors for name, part in components.items()}
 
-    def _residuals(self, params: Mapping[str, float]) -> np.ndarray | None:
+    def _residuals(
+        self, params: Mapping[str, float], excess: np.ndarray | None = None
+    ) -> np.ndarray | None:
         model, lensing = self._cmb_bandpowers(params)
-        model += lensing
+        model += lensing if excess is None else lensing + excess
         for component in self.provider.get_bb_foregrounds(self.get_name()).values():
             model += component
         if self._gain_fields or self.template_amplitude:
@@ -166,7 +185,7 @@ class BBLikelihood(Component, Likelihood):
         for name, field in self._gain_fields.items():
             gains[field] = params[name]
         factors = gains[self._pair_fields[0]] * gains[self._pair_fields[1]]
-        factors[-1] *= params.get("A_template", 1.0)
+        factors[-1] *= params.get(in_patch("A_template", self.patch), 1.0)
         return factors
 
     def _check_options(self) -> None:
@@ -180,6 +199,8 @@ class BBLikelihood(Component, Likelihood):
             require(is_number(value := getattr(self, option)), option, value, "a number")
         amplitude = self.template_amplitude
         require(isinstance(amplitude, bool), "template_amplitude", amplitude, "true or false")
+        patch = self.patch is None or is_patch_name(self.patch)
+        require(patch, "patch", self.patch, "a name of letters, digits and _, or null")
         unit = self.map_unit is None or parse_temperature(str(self.map_unit)) is not None
         require(unit, "map_unit", self.map_unit, "K_CMB, mK_CMB, uK_CMB or null")
         require(self.bandpowers in (None, "Cl", "Dl"), "bandpowers", self.bandpowers, "Cl or Dl")
@@ -229,7 +250,7 @@ class BBLikelihood(Component, Likelihood):
                 raise InputError(
                     f"gains names '{name}', not a band in use. {suggestion(name, bands)}"
                 )
-        return {f"gain_{name}": bands.index(name) for name in names}
+        return {in_patch(f"gain_{name}", self.patch): bands.index(name) for name in names}
 
 
 def _whitener(dataset: Dataset) -> Whitener:

@@ -6,13 +6,14 @@ for a linear amplitude is flat in b = B/σ_B(γ), over both signs. It favours no
 at B = 0 to push the mean of r down.
 """
 
-from collections.abc import Callable
+from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
 
 from soblike.model.foregrounds import COMPONENTS, FIDUCIAL_FOREGROUNDS, ForegroundModel
 from soblike.model.interpolation import TiledChebyshev
+from soblike.model.statistics import Whitener
 
 # Keeps σ_B finite where the bands say nothing of B.
 _LARGEST_ERROR = 100.0
@@ -22,10 +23,13 @@ _STEP = 1e-4
 
 
 class MomentErrors:
-    """σ_B(γ) for the fiducial foregrounds, marginalised over their other parameters."""
+    """σ_B(γ) for the fiducial foregrounds, marginalised over their other parameters.
 
-    def __init__(self, model: ForegroundModel, whiten: Callable[[np.ndarray], np.ndarray]) -> None:
-        self._model, self._whiten = model, whiten
+    It is that of all the ``datasets`` together, each a model and what whitens its bandpowers.
+    """
+
+    def __init__(self, datasets: Sequence[tuple[ForegroundModel, Whitener]]) -> None:
+        self._datasets = datasets
         self._reference = FIDUCIAL_FOREGROUNDS | _NO_MOMENTS
         base = self._whitened()
         slopes = [self._whitened(**{n: self._reference[n] + _STEP}) - base for n in _MARGINALISED]
@@ -36,7 +40,11 @@ class MomentErrors:
         return float(np.exp(self._log_errors[component](gamma)[0]))
 
     def _whitened(self, **changes: float) -> np.ndarray:
-        return self._whiten(np.sum(list(self._model(self._reference | changes).values()), axis=0))
+        params = self._reference | changes
+        totals = [
+            whiten(np.sum([*model(params).values()], axis=0)) for model, whiten in self._datasets
+        ]
+        return np.concatenate(totals)
 
     def _log_error(self, component: str, gammas: np.ndarray) -> np.ndarray:
         changes = [{f"B_{component}": 1.0, f"gamma_{component}": gamma} for gamma in gammas]

@@ -57,6 +57,27 @@ def band_spectra(ells: np.ndarray, curves: Mapping[str, np.ndarray], kind: str) 
     return figure
 
 
+def cmb_spectrum(cmb: Mapping[str, list[float]], r: float, r_limit: float) -> Figure:
+    """The CMB's bandpowers, as the summary has them, against lensing and tensor modes."""
+    ells, data, errors, lensing, tensor = (
+        np.array(cmb[name]) for name in ("ells", "bandpowers", "errors", "lensing", "tensor")
+    )
+    figure = new_figure(7, 5)
+    whole, excess = figure.subplots(2, sharex=True, height_ratios=(3, 2))
+    for axes, removed in ((whole, 0), (excess, lensing)):
+        axes.errorbar(ells, data - removed, errors, fmt="o", ms=3, color=COLOURS["delensing"])
+        for amount, style, label in (
+            (0, "-", "lensing"),
+            (r, "--", f"and r = {r:.2g}"),
+            (r_limit, ":", f"and r = {r_limit:.2g}, the 95% limit"),
+        ):
+            axes.plot(ells, lensing + amount * tensor - removed, style, color="black", label=label)
+    whole.set(ylabel="$D_ℓ^{BB}$ [μK²]")
+    whole.legend(frameon=False)
+    excess.set(xlabel="ℓ", ylabel="less lensing")
+    return figure
+
+
 def r_posteriors(chains: Mapping[str, MCSamples]) -> Figure:
     figure = new_figure(7, 3.6)
     axes = figure.subplots()

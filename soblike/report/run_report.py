@@ -38,6 +38,8 @@ def write_report(results: Results, folder: Path) -> None:
     triangle = png(fit_figures.triangle(results.chains))
     sections = {
         "Result": _result(results),
+        "The CMB's B-modes": _cmb(results),
+        "Other choices": _other_choices(results),
         "Footprints and weights": _footprints(results),
         "Lensing template": _template(results),
         "Spectra": _spectra(results),
@@ -61,13 +63,22 @@ def _result(results: Results) -> list[str]:
             CASE_LABELS[case],
             f"{found['r']:+.5f}",
             f"{found['sigma_r']:.5f}",
+            f"{found['r_upper_95']:.5f}",
             f"{found['chi2']:.1f}",
             found["degrees_of_freedom"],
             f"{found['probability']:.3f}",
         )
         for case, found in cases.items()
     ]
-    header = ("", "r", "σ(r)", "best χ²", "degrees of freedom", "probability to exceed")
+    header = (
+        "",
+        "r",
+        "σ(r)",
+        "95% limit on r ≥ 0",
+        "best χ²",
+        "degrees of freedom",
+        "probability to exceed",
+    )
     parts = [paragraph(text, warning=True) for text in results.summary["warnings"]]
     parts.append(table(header, rows))
     parts += [paragraph(text, warning=True) for text in results.summary["assumptions"]]
@@ -84,6 +95,33 @@ def _result(results: Results) -> list[str]:
         parts.append(paragraph("A chain did not converge, so its errors are rough.", warning=True))
     caption = "The posterior of r, with uniform SEDs and wide flat priors on the foregrounds."
     return [*parts, image(png(fit_figures.r_posteriors(results.chains)), caption)]
+
+
+def _cmb(results: Results) -> list[str]:
+    fit = results.summary[list(results.chains)[-1]]
+    figure = fit_figures.cmb_spectrum(
+        results.summary["cmb_bandpowers"], fit["r"], fit["r_upper_95"]
+    )
+    caption = (
+        "The BB that all bands share, marginalised over the foregrounds. Neighbours correlate."
+    )
+    caption += " It includes the blinding's secret tensor modes." * results.summary["blinded"]
+    return [image(png(figure), caption)]
+
+
+def _other_choices(results: Results) -> list[str]:
+    rows = [
+        (row["choice"], "–", row["failure"])
+        if row["r"] is None
+        else (row["choice"], f"{row['r']:+.5f}", f"{row['sigma_r']:.5f}")
+        for row in results.summary["other_choices"]
+    ]
+    text = (
+        f"{CASE_LABELS[list(results.chains)[-1]]}: the posterior's maximum and its Fisher error. "
+        "With moments, they are summed over the moments' slopes."
+    )
+    text += " Every r has the same secret offset." * results.summary["blinded"]
+    return [paragraph(text), table(("", "r", "σ(r)"), rows)]
 
 
 def _footprints(results: Results) -> list[str]:

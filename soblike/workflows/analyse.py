@@ -1,4 +1,4 @@
-"""``soblike report``: the standard results of a finished run, two chains and their best fits."""
+"""``soblike report``: the standard results of a finished run, its chains and further fits."""
 
 import json
 import logging
@@ -11,8 +11,10 @@ from getdist import MCSamples
 
 from soblike.errors import InputError
 from soblike.inference.fits.chains import sample
+from soblike.inference.fits.cmb_bandpowers import cmb_bandpowers
 from soblike.inference.fits.fit import BestFit, ModelSpectra, best_fit, model_spectra
 from soblike.inference.fits.isolation import cobaya_in_private, quiet_posterior
+from soblike.inference.fits.other_choices import other_choices, upper_limit
 from soblike.inference.fits.posterior import Posterior
 from soblike.inference.fits.standard import (
     CASE_LABELS,
@@ -72,6 +74,14 @@ def analyse(folder: Path) -> Results:
                 summary["warnings"].append(f"{CASE_LABELS[case]}: {fit.warning}")
             spectra = model_spectra(posterior.model, fit.params)
             chains[case], summary[case] = _sample(posterior, fit, folder / REPORT_CHAINS / case)
+        # These are of the last case, which has delensing if the dataset does.
+        cmb = cmb_bandpowers(posterior.model)
+        summary["cmb_bandpowers"] = {
+            name: getattr(cmb, name).tolist()
+            for name in ("ells", "bandpowers", "errors", "covariance", "lensing", "tensor")
+        }
+        log.info("Fitting under other choices.")
+        summary["other_choices"] = other_choices(path, dataset, delensing=delensing)
     summary |= residual_summary(diagnostics) | {"blinded": dataset.provenance.get("blinded", False)}
     summary["assumptions"] = assumptions(dataset) + leakage_warnings(diagnostics)
     nulls, calibration = _record(folder / NULL_TESTS), _record(folder / CALIBRATION)
@@ -91,6 +101,7 @@ def _sample(posterior: Posterior, fit: BestFit, output: Path) -> tuple[MCSamples
     return chain, {
         "r": float(chain.mean("r")),
         "sigma_r": float(chain.std("r")),
+        "r_upper_95": upper_limit(chain["r"], chain.weights),
         "converged": bool(converged),
         "best_fit": fit.params,
         "chi2": fit.chi2,

@@ -1,10 +1,14 @@
 """Coordinates in which the posterior of the moment parameters is nearly Gaussian."""
 
+from collections.abc import Callable
+from functools import partial
+from itertools import product
 from math import log, tanh
 from typing import Any
 
 import numpy as np
 
+from soblike.inference.component import in_patch
 from soblike.inference.foregrounds import Foregrounds
 from soblike.model.foregrounds import COMPONENTS
 
@@ -22,23 +26,24 @@ class MomentCoordinates:
     def __init__(self, model: Any) -> None:
         names = list(model.parameterization.sampled_params())
         theories = [t for t in model.theory.values() if isinstance(t, Foregrounds) and t.moments]
-        self._amplitudes: list[tuple[str, int, int]] = []
+        self._amplitudes: list[tuple[Callable[[float], float], int, int]] = []
         self._slopes: list[tuple[int, float, float]] = []
-        for component in COMPONENTS:
-            if not theories or f"gamma_{component}" not in names:
+        for patch, component in product(theories[0].patches_in_use if theories else (), COMPONENTS):
+            slope, amplitude = (in_patch(f"{kind}_{component}", patch) for kind in ("gamma", "B"))
+            if slope not in names:
                 continue
-            self._errors, gamma = theories[0].moment_errors, names.index(f"gamma_{component}")
-            low, high = model.prior.pdf[gamma].support()
+            low, high = model.prior.pdf[gamma := names.index(slope)].support()
             if np.isfinite(high - low):
                 self._slopes.append((gamma, float(low), float(high - low)))
-                if f"B_{component}" in names:
-                    self._amplitudes.append((component, names.index(f"B_{component}"), gamma))
+                if amplitude in names:
+                    error = partial(theories[0].moment_errors(patch), component)
+                    self._amplitudes.append((error, names.index(amplitude), gamma))
 
     def from_parameters(self, point: np.ndarray) -> tuple[np.ndarray, float]:
         """The coordinates of ``point``, and ln |∂ coordinates / ∂ parameters| there."""
         coordinates, log_jacobian = point.copy(), 0.0
-        for component, amplitude, gamma in self._amplitudes:
-            sigma = self._errors(component, point[gamma])
+        for error, amplitude, gamma in self._amplitudes:
+            sigma = error(point[gamma])
             coordinates[amplitude] /= sigma
             log_jacobian -= log(sigma)
         for gamma, low, width in self._slopes:
@@ -51,6 +56,6 @@ class MomentCoordinates:
         point = coordinates.copy()
         for gamma, low, width in self._slopes:
             point[gamma] = low + width * (1 + tanh(coordinates[gamma] / 2)) / 2
-        for component, amplitude, gamma in self._amplitudes:
-            point[amplitude] *= self._errors(component, point[gamma])
+        for error, amplitude, gamma in self._amplitudes:
+            point[amplitude] *= error(point[gamma])
         return point

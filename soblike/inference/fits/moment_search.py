@@ -16,9 +16,10 @@ _SMALL_AMPLITUDE = 1e-7
 def moment_pairs(names: Sequence[str], bounds: np.ndarray) -> list[tuple[int, int]]:
     """The positions in ``names`` of each moment's amplitude and slope, if both are sampled."""
     pairs = [
-        (names.index(amplitude), names.index(slope))
-        for component, letter in product(COMPONENTS, "Bb")
-        if {amplitude := f"{letter}_{component}", slope := f"gamma_{component}"} <= set(names)
+        (names.index(amplitude), place)
+        for (place, slope), letter in product(enumerate(names), "Bb")
+        if slope.startswith(tuple(f"gamma_{component}" for component in COMPONENTS))
+        and (amplitude := slope.replace("gamma", letter, 1)) in names
     ]
     return [pair for pair in pairs if np.isfinite(bounds[:, pair[1]]).all()]
 
@@ -62,5 +63,9 @@ def best_slopes(
         [(g, column(a, slope, g)) for g in np.linspace(low[slope], high[slope], _SLOPES_TRIED)]
         for a, slope in pairs
     ]
-    fits = (solve(*zip(*choice, strict=True)) for choice in product(*grids))
-    return min(fits, key=lambda fit: fit[1])
+    # Two slopes at a time, which are those of one patch of sky.
+    chosen = [grid[-1] for grid in grids]
+    for first in range(0, len(grids), 2):
+        options = [grid if k - first in (0, 1) else [chosen[k]] for k, grid in enumerate(grids)]
+        chosen = list(min(product(*options), key=lambda own: solve(*zip(*own, strict=True))[1]))
+    return solve(*zip(*chosen, strict=True))

@@ -11,6 +11,7 @@ from cobaya.model import Model, get_model
 from scipy.optimize import least_squares, minimize
 
 from soblike.errors import InputError, suggestion
+from soblike.inference.component import reference_point
 from soblike.inference.fits.moment_search import best_slopes, moment_pairs
 from soblike.inference.likelihood import BBLikelihood
 
@@ -18,7 +19,7 @@ Info: TypeAlias = Mapping[str, Any] | str | Path | Model
 # Finite differences span this fraction of each parameter's proposal width.
 _STEP = 0.03
 # Stands in for the residuals where the likelihood is zero, to turn the optimiser back.
-_REJECTED = 1e8
+REJECTED = 1e8
 # These optimiser steps come close enough for a linear model, and this gain in χ² matters.
 _ROUGH_STEPS = 5
 _WORTH_A_RESTART = 0.003
@@ -38,11 +39,11 @@ class Posterior:
         prior = info.prior
         self._sampled = info.parameterization.sampled_params_info()
         self.names = list(self._sampled)
-        self._bounds = np.reshape([pdf.support() for pdf in prior.pdf], (-1, 2)).T
+        self.bounds = np.reshape([pdf.support() for pdf in prior.pdf], (-1, 2)).T
         kinds = np.array([pdf.dist.name for pdf in prior.pdf])
         self._normal = np.flatnonzero(kinds == "norm")
         self._mean, self._std = np.reshape([(p.mean(), p.std()) for p in prior.pdf], (-1, 2)).T
-        self._scale = np.array(
+        self.scales = np.array(
             [
                 p.get("proposal") or s / 10
                 for p, s in zip(self._sampled.values(), self._std, strict=True)
@@ -62,11 +63,8 @@ class Posterior:
         for name in params or {}:
             if name not in self.names:
                 raise InputError(f"'{name}' is not sampled. {suggestion(name, self.names)}")
-        centres = [
-            ref.mean() if hasattr(ref, "mean") else (mean if np.isnan(ref) else ref)
-            for ref, mean in zip(self.model.prior.ref_pdf, self._mean, strict=True)
-        ]
-        point = self.named(np.clip(centres, *self._bounds)) | dict(params or {})
+        centres = reference_point(self.model.prior)
+        point = self.named(np.clip(centres, *self.bounds)) | dict(params or {})
         return np.array(list(point.values()), dtype=float)
 
     @contextmanager
@@ -89,7 +87,7 @@ class Posterior:
 
     def data_residuals(self, point: np.ndarray) -> np.ndarray:
         if not self._evaluates(point):
-            return np.full(sum(k.dataset.bandpowers.size for k in self.likelihoods), _REJECTED)
+            return np.full(sum(k.dataset.bandpowers.size for k in self.likelihoods), REJECTED)
         residuals: list[Any] = [k.current_residuals() for k in self.likelihoods]
         return np.concatenate(residuals)
 
@@ -98,13 +96,13 @@ class Posterior:
         self.evaluate(start)
         if not self.names:
             return start
-        pairs = moment_pairs(self.names, self._bounds)
+        pairs = moment_pairs(self.names, self.bounds)
         if pairs:
             rough = self._least_squares(start, steps=_ROUGH_STEPS)
-            start, _ = best_slopes(self._residuals, rough.x, rough.jac, pairs, self._bounds)
+            start, _ = best_slopes(self.residuals, rough.x, rough.jac, pairs, self.bounds)
         result = self._least_squares(start)
         if pairs:
-            start, chi2 = best_slopes(self._residuals, result.x, result.jac, pairs, self._bounds)
+            start, chi2 = best_slopes(self.residuals, result.x, result.jac, pairs, self.bounds)
             if chi2 < 2 * result.cost - _WORTH_A_RESTART:
                 result = min(result, self._least_squares(start), key=lambda found: found.cost)
         if not result.success:
@@ -114,11 +112,11 @@ class Posterior:
     def covariance(self, point: np.ndarray, *, prior_widths: float = 1e4) -> np.ndarray:
         """The inverse Fisher matrix; no error exceeds ``prior_widths`` times its prior's."""
         self.evaluate(point)
-        jacobian = self._jacobian(point) * self._scale
-        fisher = jacobian.T @ jacobian + np.diag((self._scale / self._std / prior_widths) ** 2)
+        jacobian = self.jacobian(point) * self.scales
+        fisher = jacobian.T @ jacobian + np.diag((self.scales / self._std / prior_widths) ** 2)
         if not self._only_squares:
-            fisher += _hessian(self._other_terms, self.inside(point), self._scale)
-        return np.linalg.inv(fisher) * np.outer(self._scale, self._scale)
+            fisher += _hessian(self._other_terms, self.inside(point), self.scales)
+        return np.linalg.inv(fisher) * np.outer(self.scales, self.scales)
 
     def maximum_with_errors(self, *, prior_widths: float = 1e4) -> tuple[np.ndarray, np.ndarray]:
         """The `maximum` nearest to the refs, and the 1σ errors of `covariance` there."""
@@ -127,11 +125,11 @@ class Posterior:
 
     def _least_squares(self, start: np.ndarray, *, steps: int = 2000) -> Any:
         return least_squares(
-            self._residuals,
-            np.clip(start, *self._bounds),
-            jac=self._jacobian,
-            bounds=self._bounds,
-            x_scale=self._scale,
+            self.residuals,
+            np.clip(start, *self.bounds),
+            jac=self.jacobian,
+            bounds=self.bounds,
+            x_scale=self.scales,
             ftol=1e-8,
             xtol=1e-12,
             max_nfev=steps,
@@ -141,31 +139,34 @@ class Posterior:
         loglike = self.model.loglike(self.named(point), return_derived=False)
         return bool(np.isfinite(loglike))
 
-    def _residuals(self, point: np.ndarray) -> np.ndarray:
-        pulls = ((point - self._mean) / self._std)[self._normal]
-        return np.concatenate([self.data_residuals(point), pulls])
+    def residuals(self, point: np.ndarray) -> np.ndarray:
+        return np.concatenate([self.data_residuals(point), self.prior_pulls(point)])
 
-    def _jacobian(self, point: np.ndarray) -> np.ndarray:
+    def prior_pulls(self, point: np.ndarray) -> np.ndarray:
+        """Of the parameters with Gaussian priors."""
+        return ((point - self._mean) / self._std)[self._normal]
+
+    def jacobian(self, point: np.ndarray) -> np.ndarray:
         columns = []
-        for i, step in enumerate(np.diag(_STEP * self._scale)):
-            low, high = (np.clip(point + s * step, *self._bounds) for s in (-1, 1))
+        for i, step in enumerate(np.diag(_STEP * self.scales)):
+            low, high = (np.clip(point + s * step, *self.bounds) for s in (-1, 1))
             if low[i] == high[i]:
                 raise InputError(f"{self.names[i]} is outside its prior. Choose a point within it.")
-            columns.append((self._residuals(high) - self._residuals(low)) / (high - low)[i])
+            columns.append((self.residuals(high) - self.residuals(low)) / (high - low)[i])
         return np.transpose(columns)
 
     def inside(self, point: np.ndarray) -> np.ndarray:
         """``point``, moved just off the edges of the priors."""
-        margin = 2.5 * _STEP * self._scale
-        return np.clip(point, self._bounds[0] + margin, self._bounds[1] - margin)
+        margin = 2.5 * _STEP * self.scales
+        return np.clip(point, self.bounds[0] + margin, self.bounds[1] - margin)
 
     def on_edges(self, point: np.ndarray) -> list[str]:
         """The parameters that `inside` would move."""
         return [self.names[i] for i in np.flatnonzero(self.inside(point) != point)]
 
     def _other_terms(self, point: np.ndarray) -> float:
-        """The part of −ln(posterior) that `_residuals` does not hold."""
-        return -self.model.logpost(point) - 0.5 * float(np.sum(self._residuals(point) ** 2))
+        """The part of −ln(posterior) that `residuals` does not hold."""
+        return -self.model.logpost(point) - 0.5 * float(np.sum(self.residuals(point) ** 2))
 
     def _polish(self, start: np.ndarray) -> np.ndarray:
         """Maximise the whole posterior without derivatives, since CAMB's are noisy."""
@@ -173,16 +174,16 @@ class Posterior:
         scale = np.abs(np.linalg.inv(self.covariance(point, prior_widths=1.0)).diagonal()) ** -0.5
         result = minimize(
             lambda x: (
-                -self.model.logpost(np.clip(point + x * scale, *self._bounds), make_finite=True)
+                -self.model.logpost(np.clip(point + x * scale, *self.bounds), make_finite=True)
             ),
             np.zeros(len(point)),
             method="COBYQA",
-            bounds=((self._bounds - point) / scale).T,
+            bounds=((self.bounds - point) / scale).T,
             options={"final_tr_radius": 1e-3},
         )
         if not result.success:
             raise InputError(f"the fit did not converge ({result.message}). Start it elsewhere.")
-        return np.clip(point + result.x * scale, *self._bounds)
+        return np.clip(point + result.x * scale, *self.bounds)
 
 
 def _hessian(f: Callable[[np.ndarray], float], point: np.ndarray, scale: np.ndarray) -> np.ndarray:

@@ -2,12 +2,13 @@
 
 import math
 import textwrap
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import yaml
 
-from soblike.io.dataset import Dataset
+from soblike.io.dataset import Band, Dataset
 from soblike.model.foregrounds import SYNCHROTRON_BELOW_GHZ, measurable
 
 CASES = {"no_delensing": False, "delensing": True}
@@ -33,14 +34,20 @@ def possible_cases(dataset: Dataset) -> dict[str, bool]:
 
 
 def cobaya_info(data_file: Path, dataset: Dataset, *, delensing: bool) -> dict[str, Any]:
-    """The standard analysis of all the bins of a dataset that soblike made.
-
-    The paper's priors suit the paper's patch of sky. These are as flat, but wider, and
-    centred on the dataset's own fiducial foregrounds.
-    """
-    settings, p = dataset.provenance["settings"], dataset.provenance["fiducial_foregrounds"]
+    """The standard analysis of all the bins of a dataset that soblike made."""
     likelihood = {"data_file": str(data_file), "lmin": 0, "lmax": dataset.lmax}
     likelihood["delensing"] = delensing
+    cosmology = dataset.provenance["settings"]["cosmology"] or None
+    return {
+        "likelihood": {"soblike.BBLikelihood": likelihood},
+        "theory": {"soblike.Foregrounds": {}, "soblike.FiducialCMB": {"cosmology": cosmology}},
+        "params": standard_params(dataset.provenance, dataset.bands),
+    }
+
+
+def standard_params(provenance: Mapping[str, Any], bands: Sequence[Band]) -> dict[str, Any]:
+    """Priors as flat as the paper's, but wider, and centred on a dataset's own foregrounds."""
+    settings, p = provenance["settings"], provenance["fiducial_foregrounds"]
     params: dict[str, Any] = {"T_dust": {"value": p["T_dust"]}}
     params["r"] = {
         "prior": {"min": -2.0, "max": 2.0 + 2 * settings["sky"]["r"]},
@@ -53,20 +60,13 @@ def cobaya_info(data_file: Path, dataset: Dataset, *, delensing: bool) -> dict[s
     params["epsilon_ds"] = {"prior": {"min": -1, "max": 1}, "ref": p["epsilon_ds"]}
     sync_prior = {"dist": "norm", "loc": p["beta_sync"], "scale": 0.3}
     params["beta_sync"] = {"prior": sync_prior, "ref": p["beta_sync"]}
-    sees_sync, sees_dust_index = measurable(dataset.bands)
+    sees_sync, sees_dust_index = measurable(bands)
     if not sees_sync:
         params |= {name: p[name] for name in ("A_sync", "alpha_sync", "beta_sync", "epsilon_ds")}
     if not sees_dust_index:
         dust_prior = {"dist": "norm", "loc": p["beta_dust"], "scale": _BETA_DUST_WIDTH}
         params["beta_dust"]["prior"] = dust_prior
-    return {
-        "likelihood": {"soblike.BBLikelihood": likelihood},
-        "theory": {
-            "soblike.Foregrounds": {},
-            "soblike.FiducialCMB": {"cosmology": settings["cosmology"] or None},
-        },
-        "params": params,
-    }
+    return params
 
 
 def cobaya_input(data_file: Path, dataset: Dataset, chains: Path) -> str:

@@ -9,13 +9,10 @@ from cobaya.theory import Theory
 from soblike.arrays import dl_factor, dl_to_cl, safe_ratio, to_lmax
 from soblike.errors import InputError
 from soblike.inference.component import Component, is_path, reported_by_cobaya, require
+from soblike.inference.cosmology.products import UNITS
 from soblike.io.text.spectra import read_multipole_table
 from soblike.model.cmb import BB, cmb_spectra
 from soblike.model.plausibility import check_lensing_scale
-from soblike.model.seds import T_CMB
-
-# Squared units, relative to μK², under the names that Cobaya's Boltzmann codes use.
-_UNITS = {"muK2": 1.0, "FIRASmuK2": 1.0, "K2": 1e-12, "FIRASK2": 1e-12, "1": (1e6 * T_CMB) ** -2}
 
 
 class FiducialCMB(Component, Theory):
@@ -46,7 +43,7 @@ class FiducialCMB(Component, Theory):
                 with reported_by_cobaya(self.log):
                     raise InputError(
                         f"a likelihood needs {', '.join(others)}, and FiducialCMB has only bb and "
-                        "pp. Use camb or classy in its place."
+                        "pp. Use soblike.EmulatedCMB, camb or classy in its place."
                     )
             self._bb_lmax = max(self._bb_lmax, int(wanted.get("bb", 0)))
             self._lmax = max([self._lmax, *map(int, wanted.values())])
@@ -82,8 +79,8 @@ class FiducialCMB(Component, Theory):
         if ell_factor:
             bb *= dl_factor(self._lmax)
             potential *= 2 * np.pi * dl_factor(self._lmax) ** 2
-        if _UNITS[units] != 1:
-            bb *= _UNITS[units]
+        if UNITS[units] != 1:
+            bb *= UNITS[units]
         return {"ell": self._ell, "bb": bb, "pp": potential}
 
 

@@ -1,5 +1,5 @@
 # CMB B-modes of a fixed cosmology, with r as a fast linear parameter.
-# To vary the cosmology, use camb or classy in its place.
+# To vary the cosmology, use soblike.EmulatedCMB, camb or classy in its place.
 
 # Arguments of camb.set_params that differ from Planck 2018; CAMB then runs once, at
 # start-up. null uses the shipped Planck 2018 spectra. Tensors have nt = 0 unless it is set.

@@ -1,0 +1,94 @@
+"""The runs of CAMB behind an emulator: shared among MPI ranks, and cached."""
+
+import hashlib
+import json
+import os
+from logging import Logger
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from cobaya import mpi
+from tqdm import tqdm
+
+from soblike.errors import InputError
+from soblike.io.files import atomic_path, expanded
+from soblike.model.emulator.design import Design
+from soblike.model.emulator.exact import exact_spectra
+
+# Changes whenever the same settings would give other runs.
+CACHE_VERSION = 1
+
+Runs = tuple[np.ndarray, np.ndarray]
+
+
+def default_cache_folder() -> Path:
+    return expanded(os.environ.get("XDG_CACHE_HOME") or "~/.cache") / "soblike"
+
+
+def camb_runs(design: Design, lmax: int, folder: Path, log: Logger) -> Runs:
+    """The results of `exact_spectra`, stacked: at the design's nodes, and then at its checks."""
+    cosmologies = [design.cosmology(point) for point in (*design.terms.nodes, *design.checks)]
+    settings = {"cosmologies": cosmologies, "lmax": lmax, "camb": _camb_version()}
+    key = json.dumps(settings | {"format_version": CACHE_VERSION}, sort_keys=True, default=str)
+    path = folder / f"camb-{hashlib.sha256(key.encode()).hexdigest()[:20]}.npz"
+    if stored := mpi.share(_load(path, key, log) if mpi.is_main_process() else None):
+        return stored
+    runs = _compute(cosmologies, lmax)
+    if mpi.is_main_process():
+        _save(path, key, runs, log)
+    return runs
+
+
+def _camb_version() -> str:
+    import camb
+
+    return camb.__version__
+
+
+def _compute(cosmologies: list[dict[str, Any]], lmax: int) -> Runs:
+    found, failure = {}, None
+    options = {"desc": "CAMB", "unit": "run", "disable": not mpi.is_main_process()}
+    with tqdm(total=len(cosmologies), **options) as bar:
+        try:
+            for index in range(mpi.rank(), len(cosmologies), mpi.size()):
+                found[index] = exact_spectra(cosmologies[index], lmax)
+                bar.update(min(mpi.size(), len(cosmologies) - bar.n))
+        except InputError as error:
+            failure = f"{error} They were {cosmologies[index]}; see extra_args and widths."
+    # Every rank hears of a failure, so that none waits for another that has stopped.
+    for theirs, their_failure in mpi.allgather((found, failure)):
+        if their_failure:
+            raise InputError(their_failure)
+        found |= theirs
+    spectra, derived = zip(*(found[index] for index in sorted(found)), strict=True)
+    return np.array(spectra), np.array(derived)
+
+
+def _load(path: Path, key: str, log: Logger) -> Runs | None:
+    if not os.path.exists(path):  # noqa: PTH110 (Path.exists raises in an unreadable folder)
+        return None
+    try:
+        with path.open("rb") as stream, np.load(stream) as file:
+            runs = file["spectra"], file["derived"]
+            if str(file["key"]) == key and str(file["digest"]) == _digest(runs):
+                log.info("CAMB's runs are read from %s.", path)
+                return runs
+    except Exception as error:  # NumPy and zipfile raise a dozen kinds for a damaged file.
+        log.debug("%r", error)
+    log.warning("%s is damaged, and is made again.", path)
+    return None
+
+
+def _save(path: Path, key: str, runs: Runs, log: Logger) -> None:
+    try:
+        with atomic_path(path) as scratch:
+            stamps: Any = {"format_version": CACHE_VERSION, "key": key, "digest": _digest(runs)}
+            np.savez(scratch, spectra=runs[0], derived=runs[1], **stamps)
+        log.info("CAMB's runs are kept in %s.", path)
+    except InputError as error:
+        log.warning("%s CAMB will run again next time, unless you set cache_folder.", error)
+
+
+def _digest(runs: Runs) -> str:
+    return hashlib.sha256(b"".join(array.tobytes() for array in runs)).hexdigest()

@@ -1,0 +1,125 @@
+"""The CMB's own BB in each bin, marginalised over the foregrounds."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.optimize import least_squares
+
+from soblike.arrays import dl_to_cl, to_lmax
+from soblike.errors import InputError
+from soblike.inference.component import in_patch
+from soblike.inference.fits.posterior import REJECTED, Info, Posterior
+from soblike.inference.likelihood import BBLikelihood
+from soblike.model.cmb import BB, planck_2018
+from soblike.model.cmb_signal import template_counts
+
+
+@dataclass(frozen=True, eq=False)
+class CMBBandpowerFit:
+    """D_ℓ of BB in μK², shape (n_bins,), and their covariance.
+
+    ``windows``, shape (n_bins, n_ell), act on C_ℓ from ℓ = 0. Through them, ``lensing`` is the
+    input's lensing BB, less any template that was subtracted, and ``tensor`` is Planck 2018's BB
+    for r = 1. If the data are ``blinded``, the bandpowers include the secret tensor modes.
+    """
+
+    ells: np.ndarray
+    bandpowers: np.ndarray
+    covariance: np.ndarray
+    windows: np.ndarray
+    lensing: np.ndarray
+    tensor: np.ndarray
+    blinded: bool
+
+    @property
+    def errors(self) -> np.ndarray:
+        return np.sqrt(self.covariance.diagonal())
+
+
+def cmb_bandpowers(info: Info) -> CMBBandpowerFit:
+    """The BB that all bands share, free in each bin, fitted together with the foregrounds.
+
+    ``info`` is a Cobaya input (a mapping or a YAML file) or a Cobaya model, with one
+    BBLikelihood. The covariance is the Fisher matrix's inverse. No cosmology is assumed: a
+    template's spectra are free in each bin too, so it takes no lensing power or variance away.
+    """
+    posterior = Posterior(info)
+    if len(posterior.likelihoods) > 1:
+        raise InputError("the input has several BBLikelihoods. Give an input with one.")
+    (likelihood,) = posterior.likelihoods
+    dataset, start = likelihood.dataset, posterior.point(None)
+    # What each pair sees of D_ℓ = 1, which is less than 1 behind a filter.
+    flat = (dataset.windows @ dl_to_cl(np.ones(dataset.lmax + 1))).T
+    counts = template_counts(len(dataset.bands), len(dataset.fields))
+    shapes = np.array([flat * (counts == kind) for kind in np.unique(counts)])
+    assert dataset.covariance is not None
+    weights = shapes / dataset.covariance.diagonal().reshape(flat.shape)
+    information = np.sum(weights * shapes, axis=-1)
+    excess, covariance = _fit(posterior, likelihood, start, shapes, information**-0.5)
+
+    # The pairs' windows differ a little, so each counts by its weight.
+    shares = weights[0] / information[0, :, None]
+    posterior.evaluate(start)
+    parts = likelihood.current_components(with_gains=False)
+    tensor, lensing = (np.sum(shares * parts[name], axis=1) for name in ("tensor", "lensing"))
+    windows, n_bins = np.einsum("bp,pbl->bl", shares, dataset.windows), len(dataset.ells)
+    return CMBBandpowerFit(
+        ells=dataset.ells,
+        bandpowers=tensor + lensing + excess[:n_bins],
+        covariance=covariance[:n_bins, :n_bins],
+        windows=windows,
+        lensing=lensing,
+        tensor=windows @ to_lmax(planck_2018().tensor[BB], dataset.lmax),
+        blinded=bool(dataset.provenance.get("blinded", False)),
+    )
+
+
+def _fit(
+    posterior: Posterior,
+    likelihood: BBLikelihood,
+    start: np.ndarray,
+    shapes: np.ndarray,
+    errors: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The amount of each of ``shapes`` in each bin, raveled, and its covariance.
+
+    ``shapes`` is (n_kinds, n_bins, n_pairs), and their rough ``errors`` are (n_kinds, n_bins).
+    """
+    free, n_excess = _nuisances(posterior, likelihood), errors.size
+    scales = np.concatenate([errors.ravel(), posterior.scales[free]])
+    bounds = np.hstack([np.tile([[-np.inf], [np.inf]], n_excess), posterior.bounds[:, free]])
+
+    def residuals(scaled: np.ndarray) -> np.ndarray:
+        excess, nuisances = np.split(scaled * scales, [n_excess])
+        point = start.copy()
+        point[free] = nuisances
+        posterior.evaluate(point)
+        own = likelihood.current_residuals(
+            np.sum(excess.reshape(-1, shapes.shape[1], 1) * shapes, 0)
+        )
+        if own is None:
+            own = np.full(shapes[0].size, REJECTED)
+        return np.concatenate([own, posterior.prior_pulls(point)])
+
+    first = np.append(np.zeros(n_excess), start[free]) / scales
+    best = least_squares(residuals, first, bounds=bounds / scales, ftol=1e-6)
+    if not best.success:
+        raise InputError(f"the fit did not converge ({best.message}). Give better refs.")
+    # Flat priors bound what the data leave free.
+    limits = np.diag((scales * np.sqrt(12) / (bounds[1] - bounds[0])) ** 2)
+    covariance = np.linalg.inv(best.jac.T @ best.jac + limits) * np.outer(scales, scales)
+    return (best.x * scales)[:n_excess], covariance[:n_excess, :n_excess]
+
+
+def _nuisances(posterior: Posterior, likelihood: BBLikelihood) -> list[int]:
+    """The sampled parameters of the foregrounds and the bands. The bins replace the others."""
+    dependence, cmb = (
+        posterior.model.sampled_dependence,
+        likelihood.provider.requirement_providers["Cl"],
+    )
+    replaced = ("A_L", in_patch("A_template", likelihood.patch))
+    return [
+        place
+        for place, name in enumerate(posterior.names)
+        if likelihood in dependence[name] and cmb not in dependence[name] and name not in replaced
+    ]

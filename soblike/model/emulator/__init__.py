@@ -1,0 +1,1 @@
+"""CMB spectra as a polynomial through a few dozen runs of CAMB."""

@@ -1,0 +1,2 @@
+soblike.Foregrounds:
+soblike.EmulatedCMB:

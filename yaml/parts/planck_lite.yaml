@@ -1,0 +1,1 @@
+planck_2018_highl_plik.TTTEEE_lite_native:
