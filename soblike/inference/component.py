@@ -89,9 +89,9 @@ def in_patch(name: str, patch: str | None) -> str:
 
 
 def add_patch_params(defaults: dict[str, Any], names: Iterable[str], patch: Any) -> None:
-    """Add a copy of each of ``names`` for ``patch``, which is checked later."""
-    label = "".join(c if c.isalnum() else " " for c in str(patch))
-    for name in names:
+    """Add a copy of each of ``names`` for ``patch``; a bad one is refused later."""
+    label = str(patch).replace("_", " ")
+    for name in names if is_patch_name(patch) else ():
         copy = deepcopy(defaults["params"][name])
         copy["latex"] = rf"{{{copy['latex']}}}\,(\mathrm{{{label}}})"
         defaults["params"][in_patch(name, patch)] = copy

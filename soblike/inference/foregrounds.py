@@ -72,7 +72,7 @@ class Foregrounds(Component, Theory):
         switches = _SWITCHES | {"decorrelation": ("Delta_dust", "Delta_sync")}
         drop_unused_params(defaults, options, switches)
         own = [name for name, info in params.items() if "value" not in info]
-        for patch in listed(options.get("patches")):
+        for patch in filter(is_patch_name, listed(options.get("patches"))):
             add_patch_params(defaults, own, patch)
             for name, (low, high) in _PATCH_PRIORS.items():
                 params[in_patch(name, patch)]["prior"] = {"min": low, "max": high}

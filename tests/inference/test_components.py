@@ -154,7 +154,12 @@ def test_camb_is_accurate_unasked_and_not_rerun_for_foregrounds(monkeypatch):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "option"),
-    [("BBLikelihood", "statistic"), ("Foregrounds", "moments_lmax"), ("FiducialCMB", "templates")],
+    [
+        ("BBLikelihood", "statistic"),
+        ("Foregrounds", "moments_lmax"),
+        ("FiducialCMB", "templates"),
+        ("EmulatedCMB", "widths"),
+    ],
 )
 def test_cobaya_doc_and_bib(name, option, tmp_path):
     output = run("cobaya-doc", f"soblike.{name}", cwd=tmp_path)

@@ -43,6 +43,8 @@ def chain_from(info, folder, *flags, ranks=1):
 
 def test_every_input_is_tested():
     tested = {*BRIEFLY_RUN, "delensing", "minimize", "bkp"}
+    # test_joint_fits.py runs these.
+    tested |= {"joint_emulated", "planck_bkp", "reweight_camb"}
     assert {path.stem for path in INPUTS.glob("*.yaml")} == tested
 
 

@@ -13,6 +13,8 @@ extra_args: {}
 widths: {}
 # Where CAMB's runs are kept; null is soblike/ in $XDG_CACHE_HOME or ~/.cache. Safe to delete.
 cache_folder: null
+# Runs CAMB at every point instead, to reweight a chain. r stays linear, and may be negative.
+exact: false
 
 # Evaluations per second.
 speed: 3000

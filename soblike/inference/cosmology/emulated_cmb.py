@@ -1,6 +1,6 @@
 """An emulator of CAMB as a Cobaya theory."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from math import exp, isfinite
 from typing import Any
 
@@ -22,13 +22,13 @@ from soblike.inference.cosmology.reference import design_for, with_log_amplitude
 from soblike.inference.cosmology.runs import camb_runs, default_cache_folder
 from soblike.io.files import expanded
 from soblike.model.emulator.design import WIDTHS
-from soblike.model.emulator.exact import DERIVED
-from soblike.model.emulator.spectra import LOW_ELL, Emulator, Row, largest_errors
+from soblike.model.emulator.exact import DERIVED, ROWS, exact_spectra
+from soblike.model.emulator.spectra import LOW_ELL, Emulator, Row, Spectra, largest_errors
 
 _PRODUCTS = {"Cl": "lensed", "unlensed_Cl": "unlensed"}
 _SPECTRA = ("tt", "ee", "bb", "te")
-# Lensing needs CAMB to run this far, whatever is asked for.
-_LEAST_LMAX = 2500
+# Lensing needs CAMB to run about this far. It is Planck's ℓmax, so that inputs share a cache.
+_LEAST_LMAX = 2508
 # Relative errors at the checks that are warned of, and refused. EE at low ℓ may have ten times.
 _POOR, _USELESS = 0.002, 0.02
 
@@ -41,6 +41,7 @@ class EmulatedCMB(Component, Theory):
     extra_args: dict[str, Any] | None
     widths: dict[str, float] | None
     cache_folder: str | None
+    exact: bool
 
     def initialize(self) -> None:
         with reported_by_cobaya(self.log):
@@ -53,6 +54,7 @@ class EmulatedCMB(Component, Theory):
                 require(valid, f"widths.{name}", width, "a positive number")
             folder = self.cache_folder
             require(folder is None or is_path(folder), "cache_folder", folder, "a folder, or null")
+            require(isinstance(self.exact, bool), "exact", self.exact, "true or false")
         self._wanted: dict[str, dict[str, int]] = {kind: {} for kind in _PRODUCTS.values()}
         self._watch = RangeWatch(self.log)
 
@@ -81,16 +83,11 @@ class EmulatedCMB(Component, Theory):
         super().initialize_with_provider(provider)
         lmaxes = [lmax for wanted in self._wanted.values() for lmax in wanted.values()]
         self._lmax = max([_LEAST_LMAX, *lmaxes])
-        folder = expanded(self.cache_folder) if self.cache_folder else default_cache_folder()
         with reported_by_cobaya(self.log):
-            self._design = design = design_for(
+            self._design = design_for(
                 provider.model, self._inputs, self.extra_args or {}, self.widths or {}
             )
-            spectra, derived = camb_runs(design, self._lmax, folder, self.log)
-            self._judge(largest_errors(design, spectra, derived))
-        count = len(design.terms.nodes)
-        rows = dict.fromkeys(self._rows(), self._lmax)
-        self._emulator = Emulator(design, spectra[:count], derived[:count], rows)
+            self._spectra_at = self._from_camb if self.exact else self._built_emulator()
         self._last: tuple[Any, ...] = (None,)
         self._ell, per_dl = np.arange(self._lmax + 1), safe_ratio(1, dl_factor(self._lmax))
         self._to_cl = dict.fromkeys(_SPECTRA, per_dl) | {"pp": per_dl**2 / (2 * np.pi)}
@@ -100,11 +97,9 @@ class EmulatedCMB(Component, Theory):
         # A change of r alone needs no new spectra.
         if params != self._last[0]:
             cosmology = with_log_amplitude(params)
-            point, exceeded = self._design.located(cosmology)
-            self._watch.record(exceeded)
-            if exceeded:
+            if (found := self._spectra_at(cosmology)) is None:
                 return False
-            rows, derived = self._emulator(point)
+            rows, derived = found
             log_amplitude = (self._design.fixed | cosmology)["logA"]
             derived |= {"logA": log_amplitude, "As": 1e-10 * exp(log_amplitude)}
             self._last = params, rows, derived
@@ -131,6 +126,27 @@ class EmulatedCMB(Component, Theory):
     @property
     def _inputs(self) -> list[str]:
         return list(self.input_params or ())
+
+    def _from_camb(self, cosmology: Mapping[str, float]) -> Spectra | None:
+        with reported_by_cobaya(self.log):
+            rows, derived = exact_spectra({**self._design.fixed, **cosmology}, self._lmax)
+        return dict(zip(ROWS, rows, strict=True)), dict(zip(DERIVED, derived, strict=True))
+
+    def _built_emulator(self) -> Callable[[Mapping[str, float]], Spectra | None]:
+        """A function of the cosmology, which gives None outside the emulator's range."""
+        design, count = self._design, len(self._design.terms.nodes)
+        folder = expanded(self.cache_folder) if self.cache_folder else default_cache_folder()
+        spectra, derived = camb_runs(design, self._lmax, folder, self.log)
+        self._judge(largest_errors(design, spectra, derived))
+        rows = dict.fromkeys(self._rows(), self._lmax)
+        emulator = Emulator(design, spectra[:count], derived[:count], rows)
+
+        def emulated(cosmology: Mapping[str, float]) -> Spectra | None:
+            point, exceeded, widths = design.located(cosmology)
+            self._watch.record(exceeded, widths)
+            return None if exceeded else emulator(point)
+
+        return emulated
 
     def _names(self, kind: str) -> list[str]:
         """As from CAMB, whoever asks for one of TT, TE and EE gets all."""

@@ -78,15 +78,18 @@ class Design:
         axes["cosmomc_theta"] = _axis("cosmomc_theta", centre, width)
         return cls(_spectral_terms(axes, wide_theta=True), dict(fixed), background, theta)
 
-    def located(self, cosmology: Mapping[str, float]) -> tuple[np.ndarray, Axis | None]:
-        """The variables of ``terms``, and an axis whose range is exceeded if there is one."""
+    def located(self, cosmology: Mapping[str, float]) -> tuple[np.ndarray, Axis | None, float]:
+        """The variables of ``terms``; any axis whose range is exceeded, and by how many widths."""
         axes = list(self.terms.axes)
         if self.background is not None:
             point = np.array([cosmology[axis.name] for axis in self.background.axes])
             cosmology = {**cosmology, "cosmomc_theta": self.background(point) @ self.theta}
             axes = [*self.background.axes, *axes]
-        outside = (axis for axis in axes if not axis.low <= cosmology[axis.name] <= axis.high)
-        return np.array([cosmology[axis.name] for axis in self.terms.axes]), next(outside, None)
+        point = np.array([cosmology[axis.name] for axis in self.terms.axes])
+        for axis in axes:
+            if not axis.low <= (value := cosmology[axis.name]) <= axis.high:
+                return point, axis, max(axis.low - value, value - axis.high) / axis.width
+        return point, None, 0.0
 
     def cosmology(self, point: np.ndarray) -> dict[str, Any]:
         """CAMB's arguments at a point of ``terms``."""

@@ -11,6 +11,8 @@ from soblike.model.emulator.design import Design
 from soblike.model.emulator.exact import DERIVED, ROWS
 
 Row = tuple[str, str]
+# Some of the `ROWS`, and the `DERIVED` parameters.
+Spectra = tuple[dict[Row, np.ndarray], dict[str, float]]
 # Below this, EE is the reionization bump, whose troughs are harder to follow.
 LOW_ELL = 30
 
@@ -40,7 +42,7 @@ class Emulator:
         np.log(values, out=values, where=self._logged)
         self._coefficients = design.terms.coefficients(values)
 
-    def __call__(self, point: np.ndarray) -> tuple[dict[Row, np.ndarray], dict[str, float]]:
+    def __call__(self, point: np.ndarray) -> Spectra:
         """The spectra, which may stop early where they are zero, and the `DERIVED` parameters."""
         values = self._design.terms(point) @ self._coefficients
         np.exp(values, out=values, where=self._logged)

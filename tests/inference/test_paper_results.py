@@ -1,0 +1,106 @@
+"""The CMB's bandpowers, the limit on r, and r under other choices."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import soblike
+from soblike.inference.fits.chains import sample
+from soblike.inference.fits.isolation import cobaya_in_private
+from soblike.inference.fits.other_choices import other_choices, r_with_error, upper_limit
+from soblike.inference.fits.posterior import Posterior
+from soblike.io.files import EXAMPLE_FILE
+from soblike.io.sacc.reader import read_sacc
+from soblike.io.sacc.writer import write_dataset
+from soblike.model.blinding import blinded, secret_offset
+from soblike.model.cmb import BB, planck_2018
+
+from support import Run, band, make_info, make_model
+
+
+@pytest.fixture(scope="module")
+def example():
+    return read_sacc(EXAMPLE_FILE)
+
+
+def true_bb(windows, r, lensing=1.0):
+    theory = planck_2018()
+    return windows @ (lensing * theory.lensed[BB] + r * theory.tensor[BB])[: windows.shape[-1]]
+
+
+@pytest.mark.parametrize("delensing", [False, True])
+def test_bandpowers_are_the_cmb_of_noiseless_data(delensing, example, tmp_path):
+    """The fit's own refs know neither this r, nor this lensing, nor this dust."""
+    truth = make_info(params={"A_L": 1.2})
+    total = soblike.model_spectra(truth, {"r": 0.02, "A_dust": 35, "beta_dust": 1.6}).total
+    write_dataset(replace(example, bandpowers=np.transpose([*total.values()])), tmp_path / "d.fits")
+    options = {"data_file": str(tmp_path / "d.fits"), "delensing": delensing}
+    found = soblike.cmb_bandpowers(make_info(options))
+    pulls = (found.bandpowers - true_bb(found.windows, 0.02, 1.2)) / found.errors
+    assert np.abs(pulls).max() < 0.02
+    np.testing.assert_allclose(found.lensing, true_bb(found.windows, 0), rtol=1e-3)
+
+
+@pytest.mark.slow
+def test_bandpowers_of_simulated_maps_are_unbiased_and_cover(tmp_path):
+    bands = {
+        "a": band(27, 91, 33),
+        "b": band(39, 63, 22),
+        "c": band(93, 30, 2.5, ell_knee=25),
+        "d": band(145, 17, 2.8),
+        "e": band(225, 11, 5.5),
+        "f": band(280, 9, 14),
+    }
+    settings = {"sat": {"bands": bands, "splits": 2}, "sky": {"r": 0.01}, "spectra": {"lmax": 100}}
+    settings |= {"template": {"source": "gaussian"}, "covariance": {"method": "analytic"}}
+    run = Run(settings, tmp_path)
+    write_dataset(dataset := run.dataset(), tmp_path / "d.fits")
+    model, pulls, chi2 = make_model({"data_file": str(tmp_path / "d.fits")}), [], []
+    for bandpowers in run.simulations(range(1, 151)):
+        model.likelihood["soblike.BBLikelihood"].replace_data(bandpowers, dataset.noise)
+        found = soblike.cmb_bandpowers(model)
+        misfit = found.bandpowers - true_bb(found.windows, 0.01)
+        pulls.append(misfit / found.errors)
+        chi2.append(misfit @ np.linalg.solve(found.covariance, misfit) / len(misfit))
+    print("mean pulls", np.mean(pulls, 0), "width", np.std(pulls), "χ²/n", np.mean(chi2))
+    assert np.abs(np.mean(pulls, axis=0)).max() < 3.3 / np.sqrt(len(pulls))
+    assert np.std(pulls) == pytest.approx(1, abs=0.1)
+    assert np.mean(chi2) == pytest.approx(1, abs=0.15)
+
+
+@pytest.mark.parametrize("mean", [-4, -1, 0, 3])
+def test_upper_limit_is_that_of_a_gaussian_cut_at_zero(mean):
+    values = np.random.default_rng(0).normal(mean, 1, 200_000)
+    expected = mean + stats.norm.isf(0.05 * stats.norm.cdf(mean))
+    assert upper_limit(values, np.ones(len(values))) == pytest.approx(expected, rel=0.01)
+
+
+@pytest.mark.slow
+def test_r_with_moments_is_that_of_a_chain():
+    posterior = Posterior(make_info(foregrounds={"moments": True, "jeffreys": True}))
+    r, sigma = r_with_error(posterior)
+    chain, _ = sample(posterior, posterior.maximum(posterior.point(None)), seed=0)
+    print("r", r, sigma, "chain", chain.mean("r"), chain.std("r"))
+    assert r == pytest.approx(chain.mean("r"), abs=0.15 * sigma)
+    assert sigma == pytest.approx(chain.std("r"), rel=0.1)
+
+
+def test_other_choices_and_bandpowers_respect_blinding(example, tmp_path):
+    (secret := tmp_path / "secret.txt").write_text("correct horse battery")
+    offset, rows, cmb = secret_offset(secret), [], []
+    for name, dataset in (("open", example), ("blind", blinded(example, offset))):
+        write_dataset(dataset, path := tmp_path / f"{name}.fits")
+        with cobaya_in_private():
+            rows.append({r["choice"]: r for r in other_choices(path, dataset, delensing=True)})
+        cmb.append(soblike.cmb_bandpowers(make_info({"data_file": str(path)})))
+    assert len(rows[0]) == 4 + len(example.bands)
+    standard = rows[0].pop("standard")
+    assert standard["r"] == pytest.approx(soblike.best_fit(make_info()).params["r"], abs=1e-5)
+    for choice, row in rows[0].items():
+        assert row["sigma_r"] > standard["sigma_r"], choice
+        assert rows[1][choice]["r"] - row["r"] == pytest.approx(offset, abs=0.01 * row["sigma_r"])
+    assert [found.blinded for found in cmb] == [False, True]
+    added = cmb[1].bandpowers - cmb[0].bandpowers
+    assert np.abs((added - offset * cmb[0].tensor) / cmb[0].errors).max() < 0.01
