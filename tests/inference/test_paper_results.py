@@ -1,6 +1,7 @@
 """The CMB's bandpowers, the limit on r, and r under other choices."""
 
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 import pytest
@@ -78,12 +79,16 @@ def test_upper_limit_is_that_of_a_gaussian_cut_at_zero(mean):
 
 
 @pytest.mark.slow
-def test_r_with_moments_is_that_of_a_chain():
-    posterior = Posterior(make_info(foregrounds={"moments": True, "jeffreys": True}))
+def test_r_with_moments_is_the_maximum_over_all_slopes_with_a_chains_width():
+    jeffreys = {"moments": True, "jeffreys": True}
+    posterior = Posterior(make_info(foregrounds=jeffreys))
     r, sigma = r_with_error(posterior)
+    fits = [
+        soblike.best_fit(make_info(foregrounds=jeffreys, params={"gamma_dust": a, "gamma_sync": b}))
+        for a, b in product((-5.3, -4, -2.7), repeat=2)
+    ]
+    assert r == pytest.approx(np.mean([fit.params["r"] for fit in fits]), abs=0.05 * sigma)
     chain, _ = sample(posterior, posterior.maximum(posterior.point(None)), seed=0)
-    print("r", r, sigma, "chain", chain.mean("r"), chain.std("r"))
-    assert r == pytest.approx(chain.mean("r"), abs=0.15 * sigma)
     assert sigma == pytest.approx(chain.std("r"), rel=0.1)
 
 

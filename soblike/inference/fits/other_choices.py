@@ -46,9 +46,9 @@ def other_choices(path: Path, dataset: Dataset, *, delensing: bool) -> list[dict
 
 
 def r_with_error(posterior: Posterior) -> tuple[float, float]:
-    """The mean and width of r's posterior, where the model is linear about its maximum.
+    """r at the posterior's maximum, and its Fisher error.
 
-    It is far from linear in the moments' slopes, so those are summed over a grid.
+    The model is far from linear in the moments' slopes, so those are summed over a grid.
     """
     best, r = posterior.maximum(posterior.point(None)), posterior.names.index("r")
     pairs = moment_pairs(posterior.names, posterior.bounds)
