@@ -56,12 +56,13 @@ def set_up(config: Config, workspace: Workspace) -> Ensemble:
     survey = describe_survey(config, workspace)
     lensing = survey.theory.lensing
     assert lensing is not None
-    reconstructor, lat = Reconstructor(lensing, workspace), fiducial_lat(config, lensing)
+    reconstructor, lat = Reconstructor(lensing, workspace), fiducial_lat(config, survey)
     no_field = MeanField(np.zeros(alm_size(lensing.design.lmax), np.complex64), 1, np.zeros(1))
     training = Training(lat, range(0), reconstructor.store(lat), no_field)
     design = lensing.design
     maker = TemplateMaker(reconstructor, training, design.tracers, design.external, ("benchmark",))
     _ = lat.simulator._footprint, lat.simulator.sky.missing_bb, reconstructor._grid
+    _ = lat.simulator._masked_noise(lensing.lat.depth), lat.simulator._inpainter
     _ = maker._tracer_mask, survey.fields.decoupling
     empty_sky = np.zeros((2, alm_size(config.spectra.band_limit)))
     survey.estimator.purify_simulations(NoiseFreeMaps(survey.observer, [empty_sky]))

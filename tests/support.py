@@ -200,5 +200,5 @@ class Run:
         return complete_dataset(self.config, mean, self.ensemble, self.fiducial)
 
     def measured_templates(self):
-        maker = train_templates(self.config, self.survey.theory.lensing, self.workspace)
+        maker = train_templates(self.config, self.survey, self.workspace)
         return measure_templates(maker, self.survey.estimator, self.survey.observer)

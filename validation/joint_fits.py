@@ -24,6 +24,8 @@ def load(root: Path) -> MCSamples:
 
 def compare(root: Path) -> None:
     info, chain = yaml_load_file(f"{root}.input.yaml"), load(root)
+    # Asked for σ8, Cobaya raises CAMB's precision, which itself moves Planck's χ² by 0.1.
+    del info["params"]["sigma8"]
     exact = {"soblike.Foregrounds": None, "camb": {"extra_args": {"nt": 0, "mnu": 0.06}}}
     models = [get_model(own, debug=logging.ERROR) for own in (info, info | {"theory": exact})]
     # CAMB takes no negative r.
@@ -49,16 +51,17 @@ def draw(out: Path) -> None:
     real, forecast = load(out / "planck_bkp"), load(out / "planck_so")
     forecast.filter(forecast["r"] >= 0)
     forecast.setRanges({"r": (0, None)})
-    plotter = plots.get_subplot_plotter(subplot_size=3.6)
-    plotter.make_figure(nx=2, ny=1)
+    plotter = plots.get_subplot_plotter(subplot_size=4.2)
+    plotter.make_figure(nx=2, ny=1, ystretch=0.8)
     for axes, top in zip(((0, 0), (0, 1)), (0.2, 0.006), strict=True):
         shown = [real, forecast] if top > 0.1 else [forecast]
         colours = ["C0", "C1"][-len(shown) :]
         plotter.plot_2d(
-            shown, "ns", "r", filled=True, colors=colours, lims=(0.945, 0.98, 0, top), ax=axes
+            shown, "ns", "r", filled=True, colors=colours, lims=(0.948, 0.979, 0, top), ax=axes
         )
         if len(shown) > 1:
             plotter.add_legend(["Planck + BKP", "Planck + SO (forecast)"], ax=axes)
+    plotter.fig.tight_layout()
     plotter.export(str(out / "ns_r.png"), dpi=110)
     for label, chain in (("Planck + BKP", real), ("Planck + SO", forecast)):
         limit = chain.confidence("r", 0.05, upper=True)

@@ -9,9 +9,11 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from soblike.config.lat import Lat
 from soblike.config.run import Config
 from soblike.config.sat import Sat, SatBand
 from soblike.config.sky import Sky
+from soblike.lensing.normalisation import uses_temperature
 from soblike.runtime.checkpoints import Inputs, fingerprint
 from soblike.runtime.output_folder import (
     CALIBRATION,
@@ -33,7 +35,7 @@ LAT_FILES = "LAT maps"
 def estimator_inputs(config: Config, residual_lensing: float) -> Inputs:
     """For the pseudo-spectra of given maps. False stands for what does not apply."""
     residual = residual_lensing if config.sat.weights == "optimal" else False
-    overlap = (config.lat.hits, config.lat.assume) if config.overlaps_lat else False
+    overlap = _lat_footprint_inputs(config.lat) if config.overlaps_lat else False
     # The built-in bands in another order would pass for the default.
     return (
         _without(config.sat, "noise_simulations", "null_splits"),
@@ -87,19 +89,26 @@ def sky_inputs(sky: Sky, sat: Sat) -> Inputs:
     return ((sky, local_templates(), *mark),)
 
 
+def lat_measurement_inputs(config: Config) -> Inputs:
+    """For the spectra of the user's LAT maps under the SAT weights."""
+    estimators, _ = config.tracers.selected(has_maps=True)
+    return config.lat, config.cosmology, uses_temperature(estimators), *_sat_weights_inputs(config)
+
+
 def lat_files_inputs(config: Config) -> Inputs:
     """For the reconstruction of the user's LAT maps."""
-    return *_reconstruction_inputs(config), config.lat, config.tracers
+    own = _stated(config.lat), config.tracers
+    return *_reconstruction_inputs(config), *own, *_lat_foreground_inputs(config)
 
 
 def lat_simulation_inputs(config: Config) -> Inputs:
     """For that of a simulation, beside its lensing amplitude."""
-    lat = config.lat.model_dump(exclude_defaults=True)
-    # Simulations do not depend on the user's maps, except through their pixel window.
+    lat = _stated(config.lat).model_dump(exclude_defaults=True)
+    # The user's maps enter only through their pixel window, and what is measured in them.
     if not config.lat.pixel_window:
         for band in lat.get("bands", {}).values():
             band["maps"] = len(band.get("maps", ()))
-    return *_reconstruction_inputs(config), lat, config.seed
+    return *_reconstruction_inputs(config), lat, config.seed, *_lat_foreground_inputs(config)
 
 
 def template_inputs(config: Config) -> Inputs:
@@ -118,7 +127,7 @@ def survey_key(config: Config) -> str:
     """Equal for configurations that differ in their sky and covariance alone."""
     rest = config.model_dump(exclude={"sky", "covariance"})
     training = config.template_simulations if config.template_source == "reconstruct" else 0
-    return fingerprint(rest, training)
+    return fingerprint(rest, training, *_lat_foreground_inputs(config))
 
 
 def product_keys(config: Config, simulations: Inputs) -> dict[str, str]:
@@ -142,7 +151,37 @@ def product_keys(config: Config, simulations: Inputs) -> dict[str, str]:
 def _reconstruction_inputs(config: Config) -> Inputs:
     estimators, _ = config.tracers.selected(has_maps=config.lat.has_maps)
     ranges = config.template.lmax, config.template.e_lmin, config.spectra.band_limit
-    return config.cosmology, estimators, ranges
+    joint = ("gmv",) if estimators and config.tracers.estimator == "gmv" else ()
+    return config.cosmology, estimators, ranges, *joint
+
+
+def _stated(lat: Lat) -> Lat:
+    """``measure: false`` leaves no mark, as it is how maps were once always taken."""
+    return lat.model_copy(update={"measure": True})
+
+
+def _lat_foreground_inputs(config: Config) -> Inputs:
+    """What the LAT's foregrounds, measured or simulated, depend on beside its own settings."""
+    if config.lat.is_measured:
+        return (fingerprint("measured", *lat_measurement_inputs(config)),)
+    if config.lat.foregrounds.galaxy:
+        galaxy = Sky(foregrounds=config.sky.foregrounds)
+        return (fingerprint(*sky_inputs(galaxy, config.sat), *_sat_weights_inputs(config)),)
+    return ()
+
+
+def _sat_weights_inputs(config: Config) -> Inputs:
+    """The SAT maps are left out, so that new ones need no new LAT simulations."""
+    sat = config.sat
+    bands = [(own.hits, own.noise_uk_arcmin, own.frequency) for own in sat.bands.values()]
+    shape = sat.hits, sat.weights, sat.apodization_deg, sat.galactic_mask, sat.assume
+    return *shape, sat.cleaned_noise_uk_arcmin, bands, config.spectra.band_limit
+
+
+def _lat_footprint_inputs(lat: Lat) -> Inputs:
+    own_hits = [band.hits for band in lat.bands.values() if band.hits]
+    bridged = ("holes are filled",) if lat.source_mask else ()
+    return lat.hits, lat.assume, *own_hits, *bridged
 
 
 def _without(sat: Sat, *settings: str) -> Sat:

@@ -24,11 +24,13 @@ from soblike.sky.foregrounds import gaussian_amplitudes, modulation_grid, with_v
 from soblike.sky.galaxy import FixedGalaxy, Galaxy, GaussianGalaxy
 from soblike.sky.pysm import pysm_label, pysm_sky
 from soblike.sky.random import DATA, Realisation
+from soblike.sky.small_scales import Modulation, teb_amplitudes
 from soblike.sphere.alm import alm_lmax, alm_size, change_frame, filtered, resized
 from soblike.sphere.grid import Grid, SkyMap
 from soblike.sphere.pixel_window import pixel_window
 from soblike.sphere.resample import resample
 from soblike.survey.coverage import checked
+from soblike.survey.footprint import taper
 
 log = logging.getLogger(__name__)
 
@@ -124,8 +126,11 @@ def _from_maps(
         small = np.arange(lmax + 1) >= maps.small_scales_from
         # The power laws hold at the pivots, and the maps at their own frequencies.
         seds = foreground_responses(references, p).diagonal()
-        gaussian = gaussian_amplitudes(p, realisation, lmax) * seds[:, None, None]
-        amplitudes = (filtered(amplitudes, ~small) + filtered(gaussian, small)).astype(np.complex64)
+        gaussian = filtered(gaussian_amplitudes(p, realisation, lmax), small)
+        if modulation := dust_modulation(settings, footprint):
+            gaussian[0] = modulation(teb_amplitudes(p, realisation, lmax)[0])[1:]
+        amplitudes = filtered(amplitudes, ~small) + gaussian * seds[:, None, None]
+        amplitudes = amplitudes.astype(np.complex64)
     beta_dust, t_dust, beta_sync = (
         _index(name, settings, grid, footprint) for name in _INDEX_RANGES
     )
@@ -138,6 +143,24 @@ def _from_maps(
         beta_sync=beta_sync,
         references=references,
     )
+
+
+def dust_modulation(settings: Foregrounds, footprint: SkyMap) -> Modulation | None:
+    """If the small scales follow the dust map. They have their power under ``footprint``."""
+    maps = settings.maps
+    if not (maps.modulate and maps.dust and maps.small_scales_from):
+        return None
+    stokes = read_stokes(maps.dust, maps.assume.conventions, cmb_per_rj=1.0, temperature=True)
+    values, grid = checked(stokes, footprint, fix=_COVER_THE_FOOTPRINT), stokes.grid
+    lmax = min(maps.small_scales_from, grid.lmax)
+    # A sharp end would make the Galactic plane ring across the sky.
+    smooth = taper(2 * (1 - np.arange(lmax + 1) / lmax))
+    teb = change_frame(filtered(grid.teb_analysis(values, lmax), smooth), grid.frame, "equatorial")
+    own = footprint.grid
+    weights = footprint.values**2 * own.pixel_areas()
+    squares = own.tqu_synthesis(change_frame(teb, "equatorial", own.frame)) ** 2
+    i, q, u = np.average(squares, axis=1, weights=weights)
+    return Modulation(teb / np.sqrt(i), float((q + u) / i), maps.small_scales_from)
 
 
 def _amplitude(

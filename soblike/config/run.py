@@ -138,6 +138,11 @@ class Config(Section):
             )
         if max(template.e_lmin, template.kappa_lmin) >= min(template.lmax, lat.lmax):
             raise InputError("template.e_lmin or kappa_lmin leaves no multipoles. Lower it.")
+        if lat.foregrounds.dust_in_cib and not ("cib" in others and self.sky.foregrounds.A_dust):
+            raise InputError(
+                "lat.foregrounds.dust_in_cib needs dust and the tracer cib. Give A_dust, and name "
+                "cib in tracers.use."
+            )
         if tracers.weights == "fit" and not (estimators or READY_KAPPA in others):
             raise InputError(
                 "tracers.weights: fit measures each tracer against a reconstruction of κ. "

@@ -29,6 +29,15 @@ class ForegroundMaps(Section):
     pixel_window: bool = False
     small_scales_from: Annotated[int, Field(ge=2)] | None = None
     assume: Assume = Assume()
+    modulate: bool = False
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.modulate and not (self.dust and self.small_scales_from):
+            raise InputError(
+                "modulate shapes the dust's small scales. Give dust and small_scales_from."
+            )
+        return self
 
 
 class Foregrounds(Section):

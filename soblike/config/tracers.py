@@ -19,6 +19,7 @@ from soblike.lensing.normalisation import ESTIMATORS
 from soblike.lensing.tracer_model import MAX_REDSHIFT, CIBModel, GalaxyModel
 
 READY_KAPPA = "kappa"
+_JOINABLE = ("TT", "EE", "EE EB", "TT TE EE", "TT TE EE EB")
 
 
 class Galaxies(Section):
@@ -58,6 +59,7 @@ class Tracers(Section):
     kappa: File | None = None
     kappa_noise: File | None = None
     assume: Assume = Assume()
+    estimator: Literal["separate", "gmv"] = "separate"
 
     @property
     def external_names(self) -> list[str]:
@@ -96,4 +98,10 @@ class Tracers(Section):
             raise InputError("kappa_noise would be ignored. Give kappa too, or remove it.")
         if self.kappa is not None and set(self.use or ()) & set(ESTIMATORS):
             raise InputError("kappa takes the place of TT, TE, EE and EB. Remove them from use.")
+        named = [name for name in ESTIMATORS if name in (self.use or ESTIMATORS)]
+        if self.estimator == "gmv" and named and " ".join(named) not in _JOINABLE:
+            raise InputError(
+                "gmv takes every pair of the fields that it is given. Let use name one of these "
+                f"sets: {'; '.join(_JOINABLE)}."
+            )
         return self

@@ -26,7 +26,7 @@ def template_beam_errors(lat: LatSurvey, design: TemplateDesign) -> np.ndarray:
         in_template / in_template.sum() + 2 * internal_share * in_estimators / in_estimators.sum()
     )
     shares = [
-        w * band.response for w, band in zip(lat.coadd.weights, lat.observations, strict=True)
+        w[EE] * band.response for w, band in zip(lat.coadd.weights, lat.observations, strict=True)
     ]
     return np.concatenate(
         [

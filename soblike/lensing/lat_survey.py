@@ -1,7 +1,8 @@
 """The LAT survey: its bands, its depth, and the apodized footprint M."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from soblike.arrays import safe_ratio
 from soblike.lensing.coadd import Coadd
 from soblike.sphere.alm import change_frame
 from soblike.sphere.grid import Grid, SkyMap
+from soblike.survey.holes import Holes
 from soblike.survey.observation import Observation
 from soblike.survey.weights import Weights
 
@@ -23,12 +25,17 @@ _MASK_FLOOR = 1e-4
 
 @dataclass(frozen=True, eq=False)
 class LatSurvey:
-    """``depth`` and ``mask`` are on `MASK_GRID`. Maps are written at ``nside``."""
+    """``depth`` and ``mask`` are on `MASK_GRID`. Maps are written at ``nside``.
+
+    The ``holes`` are filled before the maps are masked.
+    """
 
     observations: tuple[Observation, ...]
     depth: SkyMap
     mask: Weights
     nside: int
+    coadd: Coadd
+    holes: Holes
 
     @property
     def lmax(self) -> int:
@@ -38,15 +45,10 @@ class LatSurvey:
     def n_splits(self) -> int:
         return len(self.observations[0].splits)
 
-    @cached_property
-    def coadd(self) -> Coadd:
-        return Coadd(self.observations)
-
     @property
     def mean_noise(self) -> np.ndarray:
         """N_ℓ of the coadded T, E and B, averaged under the mask, shape (3, lmax + 1)."""
-        squared = self.mask.native.values**2
-        return self.coadd.noise * safe_ratio(squared, self.depth.values).sum() / squared.sum()
+        return self.coadd.noise(noise_under(self.mask.native, self.observations))
 
     def mask_mean(self, power: np.ndarray) -> np.ndarray:
         """⟨M^power⟩ over the sphere, by which a mask lowers a spectrum."""
@@ -61,15 +63,24 @@ class LatSurvey:
 
     def mask_on(self, grid: Grid) -> np.ndarray:
         """M on any grid, in single precision."""
-        return _smooth_on(self.mask.alm, grid)
+        return smooth_on(self.mask.alm, grid)
 
-    def masked_noise_on(self, grid: Grid) -> np.ndarray:
+    def masked_noise_on(self, grid: Grid, depth: SkyMap) -> np.ndarray:
         """M/√depth on any grid, in single precision."""
-        values = safe_ratio(self.mask.native.values, np.sqrt(self.depth.values))
-        return _smooth_on(MASK_GRID.refined_analysis(values, MASK_LMAX)[0], grid)
+        values = safe_ratio(self.mask.native.values, np.sqrt(depth.values))
+        return smooth_on(MASK_GRID.refined_analysis(values, MASK_LMAX)[0], grid)
 
 
-def _smooth_on(alm: np.ndarray, grid: Grid) -> np.ndarray:
+def noise_under(weights: SkyMap, bands: Sequence[Observation]) -> np.ndarray:
+    """N_ℓ of the mean of each band's splits, averaged under ``weights``; shape (n, 3, n_ell)."""
+    squared = weights.values**2 / np.sum(weights.values**2)
+    mean_inverse = cache(lambda depth: safe_ratio(squared, depth.values).sum())
+    of_splits = [[own.teb_noise * mean_inverse(own.depth) for own in b.splits] for b in bands]
+    return np.mean(of_splits, axis=1) / len(bands[0].splits)
+
+
+def smooth_on(alm: np.ndarray, grid: Grid) -> np.ndarray:
+    """A mask on any grid, in single precision."""
     values = grid.synthesis(change_frame(alm, "equatorial", grid.frame).astype(np.complex64))[0]
     values[values < _MASK_FLOOR] = 0
     return values

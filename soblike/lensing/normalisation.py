@@ -20,11 +20,12 @@ class Filters:
     """What the estimators assume, up to the LAT's ℓmax.
 
     ``lensed`` is C_ℓ of TT, EE, BB, TE. ``inverse_variance`` is 1/(C_ℓ + N_ℓ) of T, E, B, and
-    zero outside the multipoles that are used.
+    zero outside the multipoles that are used. ``observed_te`` includes that of the foregrounds.
     """
 
     lensed: np.ndarray
     inverse_variance: np.ndarray
+    observed_te: np.ndarray
 
     @property
     def lmax(self) -> int:
@@ -32,14 +33,14 @@ class Filters:
 
     @property
     def temperature_lmax(self) -> int:
-        return int(np.flatnonzero(self.inverse_variance[0])[-1])
+        return int(np.flatnonzero(self.inverse_variance[0]).max(initial=0))
 
     def response(self, estimator: str) -> list[Term]:
         """The paper's f^XY, without its factors common to all estimators, nor its parity."""
         if estimator == "EB":
-            return [term.swapped() for term in self._deflecting(2, self.lensed[EE])]
+            return [term.swapped() for term in deflecting(2, self.lensed[EE])]
         spectrum = self.lensed[_SPECTRUM[estimator]]
-        first, second = (self._deflecting(2 * (field != "T"), spectrum) for field in estimator)
+        first, second = (deflecting(2 * (field != "T"), spectrum) for field in estimator)
         return first + [term.swapped() for term in second]
 
     def weights(self, estimator: str) -> list[Term]:
@@ -52,14 +53,6 @@ class Filters:
             within = np.arange(self.lmax + 1) <= self.temperature_lmax
             terms[:2] = [term.weighted(1.0, within) for term in terms[:2]]
         return terms
-
-    def _deflecting(self, spin: int, spectrum: np.ndarray) -> list[Term]:
-        raising, lowering = ladder_factors(spin, self.lmax)
-        ones = np.ones(self.lmax + 1)
-        return [
-            Term(spin, -spin - 1, ones, raising * spectrum),
-            Term(spin, -spin + 1, ones, lowering * spectrum),
-        ]
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,8 +68,7 @@ class EstimatorNoise:
         """A_L, shape (n_estimators, lmax + 1); zero where an estimator sees nothing."""
         f = self.filters
         products = [(_allowed(f.weights(name), name), f.response(name)) for name in self.estimators]
-        sums = self._per_mode(products)
-        return safe_ratio(1, sums * (sums > 1e-10 * sums.max(axis=1, keepdims=True)))
+        return normalisation_from(per_mode(products, self.lmax))
 
     def covariances(self, observed: Sequence[np.ndarray]) -> np.ndarray:
         """N_L between the normalised estimators, shape (n_observed, lmax + 1, n, n).
@@ -90,7 +82,7 @@ class EstimatorNoise:
             for spectra in observed
             for a, b in pairs
         ]
-        sums = self._per_mode(products).reshape(len(observed), len(pairs), -1)
+        sums = per_mode(products, self.lmax).reshape(len(observed), len(pairs), -1)
         noise = np.zeros((len(observed), self.lmax + 1, n, n))
         for k, (a, b) in enumerate(pairs):
             scale = self.normalisation[a] * self.normalisation[b]
@@ -106,9 +98,30 @@ class EstimatorNoise:
                 terms += [t.weighted(*(observed[_SPECTRUM[n]] for n in names)) for t in kernel]
         return _allowed(self.filters.weights(first), first), terms
 
-    def _per_mode(self, products: Sequence[tuple[Kernel, Kernel]]) -> np.ndarray:
-        ell = np.arange(self.lmax + 1.0)
-        return safe_ratio(kernel_sums(products, self.lmax), ell * (ell + 1)) * (ell >= 2)
+
+def uses_temperature(estimators: Sequence[str]) -> bool:
+    return "T" in "".join(estimators)
+
+
+def deflecting(spin: int, spectrum: np.ndarray) -> list[Term]:
+    """The kernel by which the gradient of a field of ℓ₂, times ``spectrum``, reaches ℓ₁."""
+    raising, lowering = ladder_factors(spin, len(spectrum) - 1)
+    ones = np.ones(len(spectrum))
+    return [
+        Term(spin, -spin - 1, ones, raising * spectrum),
+        Term(spin, -spin + 1, ones, lowering * spectrum),
+    ]
+
+
+def per_mode(products: Sequence[tuple[Kernel, Kernel]], lmax: int) -> np.ndarray:
+    """The sum over pairs of modes of each product of kernels, as it counts for κ."""
+    ell = np.arange(lmax + 1.0)
+    return safe_ratio(kernel_sums(products, lmax), ell * (ell + 1)) * (ell >= 2)
+
+
+def normalisation_from(responses: np.ndarray) -> np.ndarray:
+    """1/response, and zero where that is only rounding; shape (n_estimators, n_L)."""
+    return safe_ratio(1, responses * (responses > 1e-10 * responses.max(axis=1, keepdims=True)))
 
 
 def _allowed(kernel: Kernel, estimator: str) -> list[Term]:

@@ -9,8 +9,10 @@ import numpy as np
 
 from soblike.arrays import safe_ratio
 from soblike.io.dataset import TemplateModel
+from soblike.lensing.joint import JointEstimator
 from soblike.lensing.multitracer import TracerSpectra
-from soblike.lensing.normalisation import EstimatorNoise, Filters, minimum_variance_weights
+from soblike.lensing.normalisation import Filters, minimum_variance_weights
+from soblike.lensing.quadratic import SeparateEstimators
 from soblike.lensing.template import first_order_bb, residual_lensing
 from soblike.model.cmb import BB, EE, CMBSpectra
 
@@ -35,8 +37,9 @@ class Prediction(NamedTuple):
 class TemplateDesign:
     """The filters and tracers that a template is made with.
 
-    ``noise`` is N_ℓ of the LAT's coadded T, E and B at full depth. ``external`` runs up to the
-    template's ℓmax, which E and κ share; they start at ``e_lmin`` and ``kappa_lmin``.
+    ``noise`` is N_ℓ of the LAT's coadded T, E and B, and ``foregrounds`` the TT, EE, BB, TE that
+    they keep. ``external`` runs up to the template's ℓmax, which E and κ share; they start at
+    ``e_lmin`` and ``kappa_lmin``. The ``estimators`` may be ``joint``.
     """
 
     cmb: CMBSpectra
@@ -47,6 +50,8 @@ class TemplateDesign:
     e_lmin: int
     kappa_lmin: int
     n_splits: int
+    foregrounds: np.ndarray
+    joint: bool
 
     @property
     def lmax(self) -> int:
@@ -60,13 +65,15 @@ class TemplateDesign:
     @cached_property
     def wiener_filter(self) -> np.ndarray:
         """C/(C + N) of E, zero outside the multipoles that are used."""
-        ee, noise = self.cmb.lensed[EE, : self.lmax + 1], self.noise[1, : self.lmax + 1]
-        return safe_ratio(ee, ee + noise) * (np.arange(self.lmax + 1) >= self.e_lmin)
+        ee, noise = self.cmb.lensed[EE, : self.lmax + 1], self.noise[EE] + self.foregrounds[EE]
+        return safe_ratio(ee, ee + noise[: self.lmax + 1]) * (
+            np.arange(self.lmax + 1) >= self.e_lmin
+        )
 
     @cached_property
     def estimator_weights(self) -> np.ndarray:
         """They take unnormalised estimates to their minimum-variance combination, (n, n_L)."""
-        return self._combination[0].T * self._estimator_noise.normalisation
+        return self._combination[0].T * self.quadratic.normalisation
 
     @cached_property
     def tracers(self) -> TracerSpectra:
@@ -116,13 +123,15 @@ class TemplateDesign:
             _, split_noise, from_lensing = weights[0] ** 2 * self._combination[1]
             scaling += from_lensing
         ee, e_noise = self.cmb.lensed[EE, : self.lmax + 1], n * self.noise[1, : self.lmax + 1]
-        one_split = (wiener**2 * (ee + e_noise), total + split_noise * (1 - 1 / n))
-        crossed = (wiener**2 * ee, total - split_noise / n) if n > 1 else one_split
+        on_sky = ee + self.foregrounds[EE, : self.lmax + 1]
+        one_split = (wiener**2 * (on_sky + e_noise), total + split_noise * (1 - 1 / n))
+        crossed = (wiener**2 * on_sky, total - split_noise / n) if n > 1 else one_split
         return [(wiener * ee, recovered), crossed, (crossed[0], scaling), one_split]
 
     @cached_property
-    def _estimator_noise(self) -> EstimatorNoise:
-        return EstimatorNoise(self.filters, self.estimators, self.lmax)
+    def quadratic(self) -> SeparateEstimators | JointEstimator:
+        kind = JointEstimator if self.joint else SeparateEstimators
+        return kind(self.filters, self.estimators, self.lmax)
 
     @cached_property
     def _combination(self) -> tuple[np.ndarray, np.ndarray]:
@@ -131,11 +140,11 @@ class TemplateDesign:
         The parts are what all splits share, what each adds, and what the lensing B-modes in
         the maps cause, which grows with the lensing amplitude.
         """
-        sky = self.filters.lensed
+        sky = self.filters.lensed + self.foregrounds
         split = sky + self.n_splits * np.vstack([self.noise, 0 * self.noise[0]])
         seen = split if self.n_splits == 1 else sky
-        without_b = seen - sky * (np.arange(4) == BB)[:, None]
-        common, single, unlensed = self._estimator_noise.covariances([seen, split, without_b])
+        without_b = seen - self.filters.lensed * (np.arange(4) == BB)[:, None]
+        common, single, unlensed = self.quadratic.covariances([seen, split, without_b])
         weights = minimum_variance_weights(common + (single - common) / self.n_splits)
         parts = np.array([common, single - common, common - unlensed])
         return weights, np.einsum("la,klab,lb->kl", weights, parts, weights)

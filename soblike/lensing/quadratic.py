@@ -1,10 +1,11 @@
 """The quadratic estimators of κ, as products of maps."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
-from soblike.lensing.normalisation import Filters
+from soblike.lensing.normalisation import EstimatorNoise, Filters
 from soblike.lensing.wigner import ladder_factors
 from soblike.model.cmb import EE, TE, TT
 from soblike.sphere.alm import alm_lmax, filtered, potential_gradient, resized
@@ -18,6 +19,35 @@ def polarization_gradients(e_modes: np.ndarray, grid: Grid) -> tuple[np.ndarray,
         grid.complex_synthesis(filtered(e_modes, lowering / 2), 1),
         grid.complex_synthesis(filtered(e_modes, raising / 2), 3),
     )
+
+
+def temperature_gradient(temperature: np.ndarray, grid: Grid) -> np.ndarray:
+    """As a spin-1 map."""
+    raising, _ = ladder_factors(0, alm_lmax(temperature))
+    return grid.complex_synthesis(filtered(temperature, raising), 1)
+
+
+def against(stokes: np.ndarray, gradients: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
+    """The deflection, a spin-1 map, that Q + iU shows beside its `polarization_gradients`."""
+    deflection = gradients[0].conj()
+    deflection *= stokes
+    other = stokes.conj()
+    other *= gradients[1]
+    deflection -= other
+    return deflection
+
+
+@dataclass(frozen=True, eq=False)
+class SeparateEstimators(EstimatorNoise):
+    """The paper's estimators, each of which filters its two fields on their own."""
+
+    @property
+    def degree(self) -> int:
+        """That of a grid which integrates their products."""
+        return 2 * self.filters.lmax + self.lmax
+
+    def estimates(self, fields: np.ndarray, grid: Grid) -> np.ndarray:
+        return unnormalised_estimates(fields, self.filters, self.estimators, grid, self.lmax)
 
 
 def unnormalised_estimates(
@@ -41,14 +71,10 @@ def _deflections(
     t_bar, e_bar, b_bar = filtered(fields, filters.inverse_variance)
     spectra = filters.lensed
 
-    def temperature_gradient(alm: np.ndarray, spectrum: np.ndarray) -> np.ndarray:
-        factor = spectrum * ladder_factors(0, filters.lmax)[0]
-        return grid.complex_synthesis(filtered(resized(alm, filters.temperature_lmax), factor), 1)
-
-    def against(stokes: np.ndarray, gradients: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
-        deflection = stokes * gradients[0].conj()
-        deflection -= stokes.conj() * gradients[1]
-        return deflection
+    def gradient_of(alm: np.ndarray, spectrum: np.ndarray) -> np.ndarray:
+        return temperature_gradient(
+            filtered(resized(alm, filters.temperature_lmax), spectrum), grid
+        )
 
     if wanted & {"TE", "EE"}:
         e_map = grid.complex_synthesis(e_bar, 2)
@@ -56,10 +82,10 @@ def _deflections(
         t_bar = resized(t_bar, filters.temperature_lmax)
         t_map = grid.synthesis(t_bar)[0]
     if "TT" in wanted:
-        yield "TT", t_map * temperature_gradient(t_bar, spectra[TT])
+        yield "TT", t_map * gradient_of(t_bar, spectra[TT])
     if "TE" in wanted:
         mixed = against(e_map, polarization_gradients(filtered(t_bar, spectra[TE]), grid))
-        mixed += t_map * temperature_gradient(e_bar, spectra[TE])
+        mixed += t_map * gradient_of(e_bar, spectra[TE])
         yield "TE", mixed
     if wanted & {"EE", "EB"}:
         gradients = polarization_gradients(filtered(e_bar, spectra[EE]), grid)

@@ -15,8 +15,14 @@ class Realisation:
 
     seed: int
     index: int
+    part: tuple[str, ...] = ()
+
+    def further(self, name: str) -> "Realisation":
+        """An independent draw of the same things."""
+        return Realisation(self.seed, self.index, (*self.part, name))
 
     def stream(self, *purpose: object) -> np.random.Generator:
         """An independent generator for each ``purpose``, such as ("noise", band, split)."""
-        key = sha256(repr((self.seed, self.index, *map(str, purpose))).encode()).digest()
+        names = (self.seed, self.index, *self.part, *map(str, purpose))
+        key = sha256(repr(names).encode()).digest()
         return np.random.Generator(np.random.SFC64(int.from_bytes(key)))

@@ -81,6 +81,15 @@ def gaussian_alm(rng: np.random.Generator, spectra: np.ndarray) -> np.ndarray:
     return filtered(unit_alm(rng, spectra.shape[-1] - 1, count=len(spectra)), np.sqrt(spectra))
 
 
+def correlated_teb(rng: np.random.Generator, spectra: np.ndarray) -> np.ndarray:
+    """Gaussian T, E and B, shape (3, n_alm), with the C_ℓ of TT, EE, BB and TE."""
+    tt, ee, bb, te = spectra
+    shared = np.divide(te, tt, out=np.zeros(len(tt)), where=tt > 0)
+    teb = gaussian_alm(rng, np.array([tt, ee - shared * te, bb]).clip(0))
+    teb[1] += filtered(teb[0], shared)
+    return teb
+
+
 def cross_spectrum(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     """C_ℓ of two fields of shape (n_alm,)."""
     lmax = alm_lmax(first)

@@ -108,7 +108,7 @@ class Grid:
         """Colatitude and longitude of each pixel, in ``frame`` or else the grid's own."""
         column = np.arange(self.size) - np.repeat(self.starts, self.nphi)
         phi = np.repeat(self.phi0, self.nphi) + column * np.repeat(2 * np.pi / self.nphi, self.nphi)
-        return _change_frame(np.repeat(self.theta, self.nphi), phi, self.frame, frame or self.frame)
+        return change_angles(np.repeat(self.theta, self.nphi), phi, self.frame, frame or self.frame)
 
     def covering(self, mask: np.ndarray) -> tuple[Self, slice]:
         """The band of rings on which ``mask`` is not zero, and its pixels within this grid."""
@@ -201,7 +201,7 @@ def as_real_pair(field: np.ndarray) -> np.ndarray:
     return field.view(field.real.dtype).reshape(-1, 2).T
 
 
-def _change_frame(
+def change_angles(
     theta: np.ndarray, phi: np.ndarray, source: str, target: str
 ) -> tuple[np.ndarray, np.ndarray]:
     if source == target:

@@ -22,11 +22,18 @@ class Split:
 
     ``noise`` is the N_ℓ of its Q or U in μK², after any filter, where ``depth`` is 1. Elsewhere
     the noise power is that over ``depth``. ``weight`` is relative to the band's other splits.
+    Temperature has ``temperature_ratio`` times that noise power.
     """
 
     depth: SkyMap
     noise: np.ndarray
     weight: float = 1.0
+    temperature_ratio: np.ndarray | float = 0.5
+
+    @property
+    def teb_noise(self) -> np.ndarray:
+        """N_ℓ of T, E and B, shape (3, n_ell)."""
+        return np.array([self.temperature_ratio * self.noise, self.noise, self.noise])
 
 
 @dataclass(frozen=True, eq=False)

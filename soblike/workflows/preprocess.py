@@ -178,7 +178,7 @@ def _template_stage(
     """The template, and B of each of its splits in the data if it is reconstructed."""
     if survey.theory.lensing is None:
         return stated_template(config, survey), []
-    maker = train_templates(config, survey.theory.lensing, workspace)
+    maker = train_templates(config, survey, workspace)
     data = lat_data(config, maker.training.source)
     b_modes = maker.complete(data, [DATA]).load(DATA)["template"]
     template = reconstructed_template(survey, maker)

@@ -85,7 +85,7 @@ def _run_group(cases: list[Case], workspace: Workspace) -> Iterator[Outcome]:
     if survey.theory.lensing is None:
         template = stated_template(common, survey)
     else:
-        maker = train_templates(common, survey.theory.lensing, workspace)
+        maker = train_templates(common, survey, workspace)
         template = reconstructed_template(survey, maker)
     ensemble = build_ensemble(common, survey, template.skies, workspace)
 

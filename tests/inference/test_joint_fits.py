@@ -71,7 +71,8 @@ def test_so_with_a_prior_agrees_with_a_fixed_cosmology(so_chain):
     r, sigma = (values[fixed.names.index("r")] for values in fixed.maximum_with_errors())
     assert so_chain.mean("r") == pytest.approx(r, abs=0.15 * sigma)
     assert so_chain.std("r") == pytest.approx(sigma, rel=0.06)
-    assert so_chain.mean("H0") == pytest.approx(67.32, abs=0.1)
+    for name, planck in (("H0", 67.32), ("omegam", 0.3158), ("sigma8", 0.8120)):
+        assert so_chain.mean(name) == pytest.approx(planck, abs=0.2 * so_chain.std(name))
 
 
 def test_reweighting_with_camb_changes_nothing(so_chain, folder):
@@ -107,7 +108,8 @@ def test_planck_with_bkp_converges_and_matches_cobayas_camb(planck_bkp, folder):
     assert chain.mean("ns") == pytest.approx(PLANCK_ALONE["ns"][0], abs=0.002)
     assert 0.09 < chain.confidence("r", 0.05, upper=True) < 0.13
 
-    del planck_bkp["sampler"], planck_bkp["output"]
+    # Asked for σ8, Cobaya raises CAMB's precision, which itself moves Planck's χ² by 0.1.
+    del planck_bkp["sampler"], planck_bkp["output"], planck_bkp["params"]["sigma8"]
     theory = {"soblike.Foregrounds": None, "camb": {"extra_args": {"nt": 0, "mnu": 0.06}}}
     models = get_model(planck_bkp), get_model(planck_bkp | {"theory": theory})
     errors = []
@@ -115,7 +117,7 @@ def test_planck_with_bkp_converges_and_matches_cobayas_camb(planck_bkp, folder):
         point = {name: chain[name][row] for name in models[0].parameterization.sampled_params()}
         (emulated, derived), (exact, exact_derived) = (m.loglikes(point) for m in models)
         errors.append(2 * (emulated - exact))
-        np.testing.assert_allclose(derived[:4], exact_derived[:4], rtol=1e-3)
+        np.testing.assert_allclose(derived[:3], exact_derived[:3], rtol=1e-4)
     assert np.sqrt(np.mean(np.square(errors), axis=0)).max() < 0.1
 
 

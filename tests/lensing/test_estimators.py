@@ -9,6 +9,7 @@ import pytest
 from sympy.physics.wigner import wigner_3j
 
 from soblike.arrays import safe_ratio
+from soblike.lensing.joint import JointEstimator
 from soblike.lensing.mean_field import MeanField
 from soblike.lensing.normalisation import ESTIMATORS, EstimatorNoise, Filters
 from soblike.lensing.template import first_order_bb, template_b_modes
@@ -85,7 +86,7 @@ def test_normalisations_agree_with_pytempura():
     ell = np.arange(lmax + 1)
     lensed = planck_2018().lensed[:, : lmax + 1]
     total = lensed[:3] + np.radians(6 / 60) ** 2 * np.array([[0.5], [1], [1]])
-    filters = Filters(lensed, safe_ratio(ell >= lmin, total))
+    filters = Filters(lensed, safe_ratio(ell >= lmin, total), lensed[3])
     found = EstimatorNoise(filters, ESTIMATORS, top).normalisation
     signal = dict(zip(("TT", "EE", "BB", "TE"), lensed, strict=True)) | {"BB": 0 * ell}
     observed = dict(zip(("TT", "EE", "BB"), total, strict=True)) | {"TE": lensed[3]}
@@ -109,3 +110,27 @@ def test_mean_field_leaves_out_its_own_realisation():
     )
     assert cross_spectrum(corrected, corrected).mean() == pytest.approx(1.2, abs=0.1)
     assert MeanField.from_simulations(estimates - mean).gain[30:].mean() < 0.1
+
+
+@pytest.mark.slow
+def test_joint_estimator_against_pytempura():
+    lmin, lmax, top = 301, 3000, 2000
+    ell = np.arange(lmax + 1)
+    to_kappa = (ell * (ell + 1) / 2)[2 : top + 1] ** 2
+    for correlated in (False, True):
+        lensed = planck_2018().lensed[:, : lmax + 1] * np.array([[1], [1], [0], [correlated]])
+        total = planck_2018().lensed[:3, : lmax + 1] + np.radians(0.1) ** 2 * np.c_[[0.5, 1, 1]]
+        joint = JointEstimator(Filters(lensed, (ell >= lmin) / total, lensed[3]), ESTIMATORS, top)
+        observed = np.vstack([total, lensed[3]])
+        noise = joint.covariances([observed])[0, 2:, 0, 0]
+        # That holds for the best estimator alone.
+        np.testing.assert_allclose(noise, joint.normalisation[0, 2:], rtol=1e-3)
+        used = [True, correlated, True, correlated, True, False]
+        theirs = pytempura.norm_lens.qall(used, top, lmin, lmax, lensed, lensed, observed)[0][5]
+        ratio = noise / (theirs[2:] * to_kappa)
+        print("joint over pytempura's combination", ratio.min(), ratio.max())
+        if correlated:
+            assert 0.85 < ratio.min() < ratio.max() < 1
+        else:
+            # Without TE, filtering jointly gains nothing.
+            np.testing.assert_allclose(ratio, 1, rtol=0.005)

@@ -6,14 +6,23 @@ import pytest
 from camb import get_results
 from camb.sources import SplinedSourceWindow
 
+from soblike.builders.template.lat import lat_survey
 from soblike.builders.template.theory import build_lensing
 from soblike.config.run import load_config
+from soblike.config.schema import merged
 from soblike.lensing.normalisation import EstimatorNoise
 from soblike.lensing.tracer_model import CIBModel, GalaxyModel, model_tracers
 from soblike.model.cmb import BB, camb_parameters, planck_2018
 from soblike.sky.lensed import LensedCMB, remap
 from soblike.sky.random import Realisation
-from soblike.sphere.alm import cross_spectrum, filtered, gaussian_alm, spectrum_matrix, unit_alm
+from soblike.sphere.alm import (
+    correlated_teb,
+    cross_spectrum,
+    filtered,
+    gaussian_alm,
+    spectrum_matrix,
+    unit_alm,
+)
 from soblike.sphere.grid import Grid
 from soblike.stages.template.reconstruction import Reconstructor
 from soblike.stages.template.simulation import LatSimulator
@@ -41,18 +50,27 @@ def test_simulated_bb_is_the_theorys():
     assert 0.2 < sky.missing_bb[100] / CMB.lensed[BB, 100] < 0.8
 
 
-def reconstructor(folder, *, masked):
-    hp.write_map(folder / "all.fits", np.ones(12))
+def reconstructor(folder, *, masked, **changes):
+    hp.write_map(folder / "all.fits", np.ones(12), overwrite=True)
     lat = {"lmax": 640, "lmin": 101, "temperature_lmin": 101}
     lat |= {} if masked else {"hits": folder / "all.fits"}
     settings = {"lat": lat, "spectra": {"lmax": 100}, "tracers": {"use": ["TT", "TE", "EE", "EB"]}}
-    return Reconstructor(build_lensing(load_config(settings), CMB), workspace=None)
+    config = load_config(merged(settings, changes))
+    return Reconstructor(build_lensing(config, CMB, lat_survey(config)), workspace=None)
 
 
-@pytest.mark.parametrize(("masked", "tolerance"), [(False, 0.03), (True, 0.05)])
-def test_each_estimator_returns_kappa(masked, tolerance, tmp_path):
+@pytest.mark.parametrize(
+    ("estimator", "masked", "tolerance"),
+    [
+        ("separate", False, 0.03),
+        ("separate", True, 0.05),
+        ("gmv", False, 0.03),
+        ("gmv", True, 0.03),
+    ],
+)
+def test_each_estimator_returns_kappa(estimator, masked, tolerance, tmp_path):
     """The same sky under κ and under −κ, so that the reconstruction noise cancels."""
-    made = reconstructor(tmp_path, masked=masked)
+    made = reconstructor(tmp_path, masked=masked, tracers={"estimator": estimator})
     lat = LatSimulator(made.lensing, sat_lmax=150, seed=0, inputs=())
     design, grid, realisation = made.lensing.design, lat.sphere, Realisation(0, 0)
     kappa, unlensed = lat.sky.kappa(realisation, 1), lat.sky._unlensed(realisation, 1)
@@ -60,7 +78,7 @@ def test_each_estimator_returns_kappa(masked, tolerance, tmp_path):
         made.estimates(next(lat.observe(remap(unlensed, sign * kappa, grid), 0)))
         for sign in (1, -1)
     )
-    norms = EstimatorNoise(design.filters, design.estimators, design.lmax).normalisation
+    norms = design.quadratic.normalisation
     truth, used = lat.true_kappa(0, 1), slice(30, 400)
     power = cross_spectrum(truth, truth)[used] * made.lensing.lat.mask_mean(np.array(2))
     combined = filtered(plus - minus, design.estimator_weights).sum(axis=0)
@@ -68,6 +86,7 @@ def test_each_estimator_returns_kappa(masked, tolerance, tmp_path):
         response = np.average(
             cross_spectrum(estimate / 2, truth)[used] / power, weights=np.arange(30, 400)
         )
+        print("response", estimator, masked, response)
         assert response == pytest.approx(1, abs=tolerance)
 
 
@@ -86,6 +105,24 @@ def test_estimators_have_the_predicted_noise_and_correlations(tmp_path):
     misfit = (found.transpose(2, 0, 1)[50:500] - expected) / sigma[:, None] / sigma[..., None]
     assert np.abs(misfit.mean(axis=0)).max() < 0.02
     assert np.abs(expected[:, 0, 1] / sigma[:, 0] / sigma[:, 1]).mean() > 0.05
+
+
+@pytest.mark.parametrize("use", ["TT", "EE", "EE EB", "TT TE EE", "TT TE EE EB"])
+def test_joint_estimator_has_its_predicted_noise_and_no_more_than_the_separate(use, tmp_path):
+    joint, separate = (
+        reconstructor(tmp_path, masked=False, tracers={"estimator": kind, "use": use.split()})
+        for kind in ("gmv", "separate")
+    )
+    design, used = joint.lensing.design, slice(20, 500)
+    observed = design.filters.lensed + np.vstack([design.noise, 0 * design.noise[0]])
+    fields = correlated_teb(np.random.default_rng(0), observed)
+    (kappa,) = filtered(joint.estimates(fields), design.estimator_weights)
+    noise, of_separate = (
+        (own.tracers.autos[:, 0] - own.kappa)[used] for own in (design, separate.lensing.design)
+    )
+    ratio = np.average(cross_spectrum(kappa, kappa)[used] / noise, weights=np.arange(20, 500))
+    assert ratio == pytest.approx(1, abs=0.02)
+    assert (noise < (1.002 if use != "TT TE EE EB" else 1) * of_separate).all()
 
 
 @pytest.fixture(scope="module")

@@ -8,6 +8,7 @@ from astropy.table import Table
 import soblike
 from soblike import InputError
 from soblike.builders.beams import band_beam
+from soblike.builders.template.lat import lat_survey
 from soblike.builders.template.theory import build_lensing
 from soblike.config.run import load_config
 from soblike.lensing.beam_errors import template_beam_errors
@@ -131,5 +132,5 @@ def test_lat_beam_error_counts_once_for_each_map_in_the_template(tracer, legs, t
     lat = {"lmin": 71, "lmax": 200, "bands": {"a": band(145, None, 9, beam=beam, maps=noise)}}
     tracers = {"kappa": noise, "kappa_noise": noise} if tracer == "kappa" else {"use": tracer}
     config = load_config({"lat": lat, "spectra": {"lmax": 70}, "tracers": tracers})
-    lensing = build_lensing(config, planck_2018())
+    lensing = build_lensing(config, planck_2018(), lat_survey(config))
     assert template_beam_errors(lensing.lat, lensing.design) == pytest.approx([0.01 * legs])

@@ -5,31 +5,29 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import chain
 from pathlib import Path
-from typing import Self
 
 import numpy as np
 
+from soblike.builders.hit_maps import Hits
 from soblike.builders.sat.bandpasses import cmb_bands, sat_bands
 from soblike.builders.sat.grids import weights_grid
-from soblike.builders.template.lat import lat_depth
+from soblike.builders.template.lat import lat_depths
 from soblike.config.run import Config
 from soblike.config.sat import Sat
 from soblike.config.schema import EVEN
 from soblike.errors import InputError
 from soblike.io.maps.columns import MASK, WEIGHTS
-from soblike.io.maps.conventions import Conventions
 from soblike.io.maps.reader import read_coverage
 from soblike.sphere.grid import Grid, SkyMap
 from soblike.sphere.resample import nearest, resample
 from soblike.survey.footprint import (
     MINIMUM_DEPTH,
     galactic_cut,
-    hit_density,
     observed_only,
     relative_depth,
     sat_hits,
 )
-from soblike.survey.holes import NO_HOLES, Holes, bridged, small_gaps
+from soblike.survey.holes import NO_HOLES, Holes, small_gaps
 
 log = logging.getLogger(__name__)
 
@@ -62,25 +60,10 @@ class Depths:
     holes: Holes
 
 
-@dataclass(frozen=True, eq=False)
-class _Hits:
-    """Hits per solid angle on the grid of the weights, and the holes that were filled."""
-
-    density: np.ndarray
-    holes: Holes = NO_HOLES
-
-    @classmethod
-    def read(cls, path: Path, conventions: Conventions, grid: Grid) -> Self:
-        hits = read_coverage(path, conventions)
-        in_holes = small_gaps(hits.values <= 0, hits.grid)
-        filled = replace(hits, values=bridged(hits.values, in_holes))
-        return cls(hit_density(filled, grid), Holes.at(in_holes, hits.grid, path))
-
-
 def sat_depths(config: Config) -> Depths:
     sat, grid = config.sat, weights_grid(config.spectra)
     hits = {name: _band_hits(sat, name, grid) for name in sat.bands}
-    stated = [_Hits.read(sat.hits, sat.assume.conventions, grid)] if sat.hits else []
+    stated = [Hits.read(sat.hits, sat.assume.conventions, grid)] if sat.hits else []
     densities = {name: [each.density for each in found] for name, found in hits.items()}
     own = {name: [relative_depth(each) for each in found] for name, found in densities.items()}
     common = relative_depth(stated[0].density) if stated else _implied_depth(sat, densities, grid)
@@ -103,11 +86,11 @@ def sat_depths(config: Config) -> Depths:
     return Depths(shared, SkyMap(common * unmasked, grid), bands, holes)
 
 
-def _band_hits(sat: Sat, name: str, grid: Grid) -> list[_Hits]:
+def _band_hits(sat: Sat, name: str, grid: Grid) -> list[Hits]:
     hits = sat.bands[name].hits
     if hits == EVEN:
-        return [_Hits(np.ones(grid.size))]
-    return [_Hits.read(path, sat.conventions(name), grid) for path in hits]
+        return [Hits(np.ones(grid.size))]
+    return [Hits.read(path, sat.conventions(name), grid) for path in hits]
 
 
 def _unmasked(config: Config, grid: Grid) -> tuple[np.ndarray, Holes]:
@@ -120,7 +103,7 @@ def _unmasked(config: Config, grid: Grid) -> tuple[np.ndarray, Holes]:
         holes = Holes.at(in_holes, found.grid, mask)
     elif mask:
         kept = galactic_cut(grid, mask)
-    return kept & (lat_depth(config.lat, grid) > 0) if config.overlaps_lat else kept, holes
+    return kept & (lat_depths(config.lat, grid).common > 0) if config.overlaps_lat else kept, holes
 
 
 def _implied_depth(sat: Sat, densities: Mapping[str, list[np.ndarray]], grid: Grid) -> np.ndarray:

@@ -8,17 +8,15 @@ from pathlib import Path
 
 import numpy as np
 
-from soblike.arrays import safe_ratio
 from soblike.builders.beams import continued
+from soblike.builders.hit_maps import read_source_mask, share_of
 from soblike.builders.map_files import StokesFile
 from soblike.builders.sat.bandpasses import cmb_bands
 from soblike.builders.sat.bands import band_files
 from soblike.builders.sat.grids import weights_grid
 from soblike.config.run import Config
-from soblike.config.sat import Sat
 from soblike.errors import InputError
-from soblike.io.maps.columns import MASK
-from soblike.io.maps.reader import read_coverage, read_polarization
+from soblike.io.maps.reader import read_polarization
 from soblike.io.observation_matrix import MatrixFile, matrix_nside
 from soblike.model.cmb import EE, CMBSpectra
 from soblike.spectra.filtering.cleaning import Cleaner, cleaning_prior
@@ -26,7 +24,7 @@ from soblike.sphere.grid import Grid, SkyMap
 from soblike.sphere.resample import nearest
 from soblike.survey.coverage import check_resolution, unobserved
 from soblike.survey.footprint import depth_on
-from soblike.survey.holes import NO_HOLES, Holes, small_gaps
+from soblike.survey.holes import Holes, small_gaps
 from soblike.survey.observation import Observation
 from soblike.survey.processing import ObservationMatrix, Processing
 
@@ -34,8 +32,6 @@ log = logging.getLogger(__name__)
 
 # E-modes beyond this multipole leak under a percent of the lensing BB through holes.
 _CLEANING_LMAX = 1000
-# A source mask that takes more of the footprint is probably the wrong way round.
-_MOST_HOLES = 0.4
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +48,11 @@ class Gaps:
 
 def find_gaps(config: Config, in_coverage: Holes, footprint: SkyMap) -> Gaps:
     """From the source mask, the holes of the hit maps and masks, and the maps themselves."""
-    sat, given, missing = config.sat, _source_mask(config.sat, footprint), {}
+    sat, given, missing = (
+        config.sat,
+        read_source_mask(config.sat.source_mask, config.sat.assume.conventions, footprint),
+        {},
+    )
     found = in_coverage.touching(footprint)
     for name, band in sat.bands.items():
         missing[name] = _unobserved(band_files(config, name, band.splits))
@@ -60,7 +60,7 @@ def find_gaps(config: Config, in_coverage: Holes, footprint: SkyMap) -> Gaps:
             inside = (nearest(footprint, mask.grid) != 0) & ~(given | found).on(mask.grid)
             found |= Holes.at(small_gaps(mask.values & inside, mask.grid), mask.grid, mask.source)
     for mask in found.masks:
-        share = _share_of(footprint, Holes((mask,)))
+        share = share_of(footprint, Holes((mask,)))
         log.info(
             "%s: its small holes, %.2g%% of the footprint, are cleaned.", mask.source, 100 * share
         )
@@ -163,28 +163,6 @@ def _polarization(config: Config, name: str) -> str | None:
     """A matrix is in the convention of its maps."""
     splits, conventions = config.sat.bands[name].splits, config.sat.conventions(name)
     return read_polarization(splits[0], conventions) if splits else conventions.polarization
-
-
-def _source_mask(sat: Sat, footprint: SkyMap) -> Holes:
-    if sat.source_mask is None:
-        return NO_HOLES
-    mask = read_coverage(sat.source_mask, sat.assume.conventions, MASK)
-    holes = Holes.at(mask.values <= 0.5 * mask.values.max(), mask.grid, sat.source_mask)
-    if (share := _share_of(footprint, holes)) > _MOST_HOLES:
-        raise InputError(
-            f"{sat.source_mask}: its holes take {share:.0%} of the footprint. Give 0 in the holes "
-            "and 1 elsewhere, and put large cuts into galactic_mask."
-        )
-    return holes.touching(footprint)
-
-
-def _share_of(footprint: SkyMap, holes: Holes) -> float:
-    """By the squared weights, on the holes' own pixels."""
-    if not holes:
-        return 0.0
-    grid = holes.masks[0].grid
-    squared = nearest(footprint, grid) ** 2 * grid.pixel_areas()
-    return float(safe_ratio(squared[holes.on(grid)].sum(), squared.sum()))
 
 
 def _unobserved(files: Sequence[StokesFile]) -> Holes:

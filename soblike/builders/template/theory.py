@@ -7,7 +7,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from soblike.arrays import safe_ratio
-from soblike.builders.template.lat import lat_survey
 from soblike.builders.template.tracers import external_spectra
 from soblike.config.run import Config
 from soblike.config.template import Template
@@ -18,7 +17,7 @@ from soblike.io.text.spectra import read_template_model
 from soblike.lensing.lat_survey import LatSurvey
 from soblike.lensing.normalisation import Filters
 from soblike.lensing.prediction import Prediction, TemplateDesign
-from soblike.model.cmb import BB, CMBSpectra, cmb_spectra
+from soblike.model.cmb import BB, TE, CMBSpectra, cmb_spectra
 from soblike.model.plausibility import FAINTEST_TEMPLATE, check_lensing_scale
 from soblike.sky.lensed import unlensed_lmax
 
@@ -55,39 +54,46 @@ class Theory:
         return self.predictions[ALL_TRACERS].model if self.predictions else None
 
 
-def build_theory(config: Config) -> Theory:
-    lmax, source = config.spectra.band_limit, config.template_source
-    highest = max(lmax, config.lat.lmax) if source == "reconstruct" else lmax
-    cmb = cmb_spectra(config.cosmology, lmax=unlensed_lmax(highest))
-    if source == "none":
+def theory_spectra(config: Config) -> CMBSpectra:
+    """The CMB's spectra, as far as the run's simulations need them."""
+    lmax = config.spectra.band_limit
+    highest = max(lmax, config.lat.lmax) if config.template_source == "reconstruct" else lmax
+    return cmb_spectra(config.cosmology, lmax=unlensed_lmax(highest))
+
+
+def build_theory(config: Config, cmb: CMBSpectra, lensing: Lensing | None) -> Theory:
+    """Only a template that is reconstructed has a ``lensing``."""
+    lmax = config.spectra.band_limit
+    if config.template_source == "none":
         return Theory(cmb, None, {}, 1.0)
-    if source == "reconstruct":
-        lensing = build_lensing(config, cmb)
+    if lensing is not None:
         predictions = lensing.design.predict(lensing.groups, lmax)
     else:
-        lensing = None
         predictions = {ALL_TRACERS: _stated_template(config.template, cmb.lensed[BB, : lmax + 1])}
     analysed = predictions[ALL_TRACERS].residual[config.spectra.lmin : config.spectra.lmax + 1]
     # Rounded, since the pixel weights and so the checkpoints depend on it.
     return Theory(cmb, lensing, predictions, round(float(analysed.mean()), 3))
 
 
-def build_lensing(config: Config, cmb: CMBSpectra) -> Lensing:
-    settings, template, lat = config.lat, config.template, lat_survey(config.lat)
+def build_lensing(config: Config, cmb: CMBSpectra, lat: LatSurvey) -> Lensing:
+    settings, template = config.lat, config.template
     estimators, others = config.tracers.selected(has_maps=settings.has_maps)
     lensed, ell = cmb.lensed[:, : settings.lmax + 1], np.arange(settings.lmax + 1)
     temperature = (ell >= settings.temperature_lmin) & (ell <= settings.temperature_lmax)
     used = np.array([temperature, ell >= settings.lmin, ell >= settings.lmin])
     noise, kappa = lat.mean_noise, cmb.kappa[: min(template.lmax, settings.lmax) + 1]
+    on_sky = lensed + lat.coadd.foregrounds
     design = TemplateDesign(
         cmb=cmb,
-        filters=Filters(lensed, safe_ratio(used, lensed[:3] + noise)),
+        filters=Filters(lensed, safe_ratio(used, on_sky[:3] + noise), on_sky[TE]),
         noise=noise,
         estimators=estimators,
         external=external_spectra(config, others, lat, kappa),
         e_lmin=template.e_lmin,
         kappa_lmin=template.kappa_lmin,
         n_splits=lat.n_splits,
+        foregrounds=lat.coadd.foregrounds,
+        joint=config.tracers.estimator == "gmv",
     )
     return Lensing(lat, design, _groups(design.tracers.names, config.tracers))
 

@@ -32,7 +32,7 @@ class Emulator:
         for row, lmax in lmaxes.items():
             # CAMB's tensor modes end early, and their zeros need no work.
             block = spectra[:, ROWS.index(row), : lmax + 1]
-            block = block[:, : len(np.trim_zeros(block.any(axis=0), "b"))]
+            block = block[:, : np.nonzero(block)[1].max(initial=0) + 1]
             self._places[row], start = slice(start, start + block.shape[1]), start + block.shape[1]
             blocks.append(block)
             positive.append((block > 0).all(axis=0) & (row[1] != "te"))

@@ -8,7 +8,6 @@ import numpy as np
 
 from soblike.builders.cost import LIGHT_LMAX
 from soblike.builders.template.theory import Lensing
-from soblike.lensing.quadratic import unnormalised_estimates
 from soblike.runtime.checkpoints import Arrays, Checkpoints, Workspace
 from soblike.sphere.alm import filtered, resized
 from soblike.sphere.grid import Grid
@@ -38,10 +37,7 @@ class Reconstructor:
 
     def estimates(self, fields: np.ndarray) -> np.ndarray:
         """Each unnormalised estimator, shape (n_estimators, n_alm), from T, E and B."""
-        design = self.lensing.design
-        return unnormalised_estimates(
-            fields, design.filters, design.estimators, self._grid, design.lmax
-        )
+        return self.lensing.design.quadratic.estimates(fields, self._grid)
 
     def _reconstruct(self, source: LatSource, index: int) -> Arrays:
         design, (splits, others) = self.lensing.design, source.observe(index)
@@ -54,5 +50,5 @@ class Reconstructor:
 
     @cached_property
     def _grid(self) -> Grid:
-        lat = self.lensing.lat
-        return lat.rings_of(Grid.gauss_legendre(2 * lat.lmax + self.lensing.design.lmax))
+        degree = self.lensing.design.quadratic.degree
+        return self.lensing.lat.rings_of(Grid.gauss_legendre(degree))

@@ -9,13 +9,13 @@ import numpy as np
 from soblike.builders.fingerprints import LAT_FILES, SIMULATED_LAT
 from soblike.builders.map_files import StokesFile
 from soblike.builders.template.theory import Lensing
-from soblike.builders.template.tracers import COVER_THE_LAT, TracerFile
+from soblike.builders.template.tracers import TracerFile
 from soblike.lensing.lat_survey import KAPPA_MASK_POWER
 from soblike.lensing.multitracer import TracerSpectra
+from soblike.lensing.normalisation import uses_temperature
 from soblike.runtime.checkpoints import Arrays, Inputs
-from soblike.sphere.alm import change_frame
+from soblike.stages.template.lat_maps import LatReader
 from soblike.stages.template.simulation import LatSimulator
-from soblike.survey.coverage import checked
 
 LatObservation = tuple[list[np.ndarray], Arrays]
 
@@ -54,21 +54,12 @@ class LatFiles:
     def observe(self, index: int) -> LatObservation:
         lat, lmax = self.lensing.lat, self.lensing.design.lmax
         tracers = np.array([file.read(lat, lmax) for file in self.tracer_files])
-        splits = [lat.coadd(map(self._read, files)) for files in zip(*self.bands, strict=True)]
+        reader = LatReader(lat, lat.mask.alm, uses_temperature(self.lensing.design.estimators))
+        splits = [lat.coadd(map(reader.read, files)) for files in zip(*self.bands, strict=True)]
         return splits, {"tracers": tracers}
 
     def tracers(self, index: int, stored: Arrays, spectra: TracerSpectra) -> np.ndarray:
         return stored["tracers"]
-
-    def _read(self, file: StokesFile) -> np.ndarray:
-        """T, E and B under the mask. T is zero unless an estimator uses it."""
-        lat, temperature = self.lensing.lat, bool({"TT", "TE"} & {*self.lensing.design.estimators})
-        sky = file.read(temperature=temperature)
-        values, mask = checked(sky, lat.mask.native, fix=COVER_THE_LAT), lat.mask_on(sky.grid)
-        grid, pixels = sky.grid.covering(mask)
-        maps = np.zeros((3, grid.size), dtype=np.float32)
-        maps[-len(values) :] = values[:, pixels] * mask[pixels]
-        return change_frame(grid.teb_analysis(maps, lat.lmax), grid.frame, "equatorial")
 
 
 @dataclass(frozen=True, eq=False)

@@ -30,8 +30,7 @@ def write_simulated_maps(
     simulator.skies.prepare(skies, config.covariance.lensing_amplitude)
     if not config.sat.has_maps:
         skies[DATA] = simulated_sky(config, config.sky, estimator.footprint)
-    lensing = survey.theory.lensing
-    lat = fiducial_lat(config, lensing).simulator if lensing else None
+    lat = fiducial_lat(config, survey).simulator if survey.theory.lensing else None
 
     def write(index: int) -> None:
         sky, subfolder = skies[index], folder / f"{index:04d}"

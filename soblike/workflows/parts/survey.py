@@ -13,7 +13,7 @@ from soblike.builders.sat.depth import Depths, sat_depths
 from soblike.builders.sat.grids import healpix_grid, sat_binning, simulation_grid
 from soblike.builders.sat.processing import Gaps, find_gaps, with_processing
 from soblike.builders.sat.weights import pixel_weights, weights_need_noise, with_hits_weights
-from soblike.builders.template.theory import ALL_TRACERS, Theory, build_theory
+from soblike.builders.template.theory import ALL_TRACERS, Theory, build_theory, theory_spectra
 from soblike.config.run import Config
 from soblike.runtime.checkpoints import Inputs, Workspace
 from soblike.sky.observation import SatObserver
@@ -36,6 +36,7 @@ from soblike.stages.sat.noise import (
 )
 from soblike.survey.observation import Observation, Split, equal_splits
 from soblike.workflows.parts.filtering import Filtering, measure_filtering
+from soblike.workflows.parts.lat import describe_lensing
 
 log = logging.getLogger(__name__)
 
@@ -64,7 +65,10 @@ class Survey:
 
 def describe_survey(config: Config, workspace: Workspace) -> Survey:
     """This reads every SAT input, so that a faulty file shows before the long steps."""
-    theory, depths = build_theory(config), sat_depths(config)
+    cmb, depths = theory_spectra(config), sat_depths(config)
+    reconstructs = config.template_source == "reconstruct"
+    lensing = describe_lensing(config, cmb, depths, workspace) if reconstructs else None
+    theory = build_theory(config, cmb, lensing)
     depth, bands = depths.common, sat_observations(config, depths.bands)
     observer = SatObserver(depth, simulation_grid(config), config.spectra.band_limit, reused=True)
     estimator, gaps, levels = _weigh(config, theory, depths, bands, workspace)

@@ -3,8 +3,8 @@
 from dataclasses import dataclass, replace
 
 from soblike.builders.fingerprints import lat_files_inputs, lat_simulation_inputs, template_inputs
-from soblike.builders.template.lat import lat_files
-from soblike.builders.template.theory import ALL_TRACERS, Lensing
+from soblike.builders.template.lat import lat_files, lat_galaxy, lat_sources
+from soblike.builders.template.theory import ALL_TRACERS
 from soblike.builders.template.tracers import tracer_files
 from soblike.config.run import Config
 from soblike.io.dataset import Dataset
@@ -72,10 +72,11 @@ def reconstructed_template(survey: Survey, maker: TemplateMaker) -> TemplateSetu
     )
 
 
-def train_templates(config: Config, lensing: Lensing, workspace: Workspace) -> TemplateMaker:
+def train_templates(config: Config, survey: Survey, workspace: Workspace) -> TemplateMaker:
     """Reconstruct the data and the training simulations, and weigh the tracers."""
-    reconstructor, fiducial = Reconstructor(lensing, workspace), fiducial_lat(config, lensing)
-    data = lat_data(config, fiducial)
+    fiducial = fiducial_lat(config, survey)
+    lensing = fiducial.simulator.lensing
+    reconstructor, data = Reconstructor(lensing, workspace), lat_data(config, fiducial)
     if config.lat.has_maps:
         # The user's maps go first, so that a faulty file shows before hours of simulations.
         reconstructor.complete(data, [DATA])
@@ -93,9 +94,20 @@ def train_templates(config: Config, lensing: Lensing, workspace: Workspace) -> T
     return TemplateMaker(reconstructor, training, spectra, simulated, inputs)
 
 
-def fiducial_lat(config: Config, lensing: Lensing) -> SimulatedLat:
-    inputs = lat_simulation_inputs(config)
-    return SimulatedLat(LatSimulator(lensing, config.spectra.band_limit, config.seed, inputs), 1.0)
+def fiducial_lat(config: Config, survey: Survey) -> SimulatedLat:
+    lensing, settings = survey.theory.lensing, config.lat.foregrounds
+    assert lensing is not None
+    lat, footprint = lensing.lat, survey.estimator.footprint
+    simulator = LatSimulator(
+        lensing=lensing,
+        sat_lmax=config.spectra.band_limit,
+        seed=config.seed,
+        inputs=lat_simulation_inputs(config),
+        galaxy=lat_galaxy(config, lat, footprint) if settings.galaxy else None,
+        sources=lat_sources(config, lat.depth),
+        dust_in_cib=settings.dust_in_cib,
+    )
+    return SimulatedLat(simulator, 1.0)
 
 
 def lat_data(config: Config, fiducial: SimulatedLat) -> LatSource:

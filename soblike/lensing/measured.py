@@ -1,0 +1,162 @@
+"""From the spectra of a user's LAT maps to their noise, their foregrounds and their coadd.
+
+The weights assume nothing of the foregrounds' SEDs, and the coadd's own spectrum sets what is left
+of them. So simulations get the power that the maps have, whatever it is made of.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.optimize import nnls
+
+from soblike.arrays import safe_ratio
+from soblike.io.dataset import Band
+from soblike.lensing.coadd import Coadd, coadded_spectra
+from soblike.lensing.normalisation import minimum_variance_weights
+from soblike.model.cmb import BB, EE, TE, TT
+from soblike.model.seds import BandResponses
+from soblike.sphere.wide_bins import WideBins
+
+# Weights from n modes lose about 4/n of the CMB's power to chance correlations.
+_MODES_FOR_WEIGHTS, _MODES_FOR_SPECTRA = 3000, 300
+# A band whose beam leaves it this many times the power of the best is left out.
+_HOPELESS = 1e3
+_HIGHEST_CORRELATION = 0.9
+
+
+def candidate_seds(bands: Sequence[Band]) -> np.ndarray:
+    """Foregrounds that so many bands can tell from noise without splits, shape (n_seds, n).
+
+    A positive mixture of these is close to dust, the CIB, synchrotron and radio sources.
+    """
+    responses = BandResponses(bands)
+    dusts = [responses.dust(beta, 20.0) for beta in (1.5, 1.0, 2.0, 2.5)]
+    seds = np.vstack([*dusts, responses.sync(-3.0), responses.sync(-2.0)])
+    return seds if len(bands) > 2 else seds[: len(bands) - 1]
+
+
+@dataclass(frozen=True, eq=False)
+class MapSpectra:
+    """TT, EE, BB, TE between the bands, shape (4, n, n, n_ell), in μK² with their beams.
+
+    ``total`` is that of the splits' means, and ``noise`` its noise, from ``n_splits`` - 1
+    differences. ``responses`` are the beams, ``seds`` those of `candidate_seds`,
+    and ``cmb`` the theory's lensed spectra.
+    """
+
+    total: np.ndarray
+    noise: np.ndarray
+    n_splits: int
+    sky_fraction: float
+    responses: np.ndarray
+    seds: np.ndarray
+    cmb: np.ndarray
+
+    @cached_property
+    def band_noise(self) -> np.ndarray:
+        """Smooth N_ℓ of each band's T, E and B, shape (n, 3, n_ell). E and B share theirs."""
+        bins, autos = self._bins, np.einsum("fiil->ifl", self.total[:3])
+        if self.n_splits > 1:
+            found = bins.mean(np.einsum("fiil->ifl", self.noise[:3]))
+            errors = found * bins.scatter / np.sqrt(self.n_splits - 1)
+        else:
+            found = np.stack([self._noise_by_frequency(field) for field in (TT, EE, BB)], axis=1)
+            errors = bins.mean(autos) * bins.scatter
+        smooth = []
+        for own, sigma in zip(found, errors, strict=True):
+            mean, weight = np.average(own[1:], 0, sigma[1:] ** -2, returned=True)
+            polarization = bins.fit(mean, weight**-0.5)
+            # Maps of Q and U alone have no temperature.
+            temperature = bins.fit(own[TT], sigma[TT]) if sigma[TT].any() else polarization / 2
+            smooth.append([temperature, polarization, polarization])
+        return np.array(smooth)
+
+    @cached_property
+    def coadd(self) -> Coadd:
+        weights = np.stack([self._weights(field) for field in (TT, EE, BB)], axis=1)
+        total, noise = (coadded_spectra(weights, own) for own in (self.total, self.noise))
+        independent = np.sum(weights**2 * self.band_noise, axis=0)
+        foregrounds, own_noise = np.zeros(total.shape), independent.copy()
+        for field in np.flatnonzero(total[:3].any(axis=1)):
+            guide, excess = independent[field], total[field] - self.cmb[field]
+            if self.n_splits > 1:
+                own_noise[field] = self._smooth(noise[field], noise[field], guide)
+                foregrounds[field] = self._smooth(excess - noise[field], total[field], guide)
+            else:
+                excess = self._smooth(excess, total[field], guide)
+                own_noise[field] = np.minimum(guide, excess)
+                foregrounds[field] = excess - own_noise[field]
+        foregrounds[TE] = self._correlated(total, foregrounds)
+        return Coadd(weights, foregrounds, safe_ratio(own_noise, independent))
+
+    def over_model(self, field: int, lmin: int, lmax: int) -> tuple[float, float]:
+        """The coadd's power over that of the CMB, noise and foregrounds, and its error."""
+        found = coadded_spectra(self.coadd.weights, self.total)[field]
+        model = (self.cmb + self.coadd.foregrounds)[field] + self.coadd.noise(self.band_noise)[
+            field
+        ]
+        ell = np.arange(lmin, lmax + 1)
+        modes = (2 * ell + 1) * self.sky_fraction
+        return np.average(found[ell] / model[ell], weights=modes), (2 / modes.sum()) ** 0.5
+
+    @cached_property
+    def _bins(self) -> WideBins:
+        return WideBins.of(self.cmb.shape[-1] - 1, self.sky_fraction, _MODES_FOR_SPECTRA)
+
+    def _without_beams(self, field: int, bins: WideBins) -> np.ndarray:
+        """The covariance of the bands in each bin, shape (n_bins, n, n)."""
+        beams = self.responses[:, None] * self.responses
+        return np.moveaxis(bins.mean(safe_ratio(self.total[field], beams)), -1, 0)
+
+    def _weights(self, field: int) -> np.ndarray:
+        """The CMB is the same in every band, so the least power is the least of all else."""
+        if not self.total[field].any():
+            return self._weights(EE)
+        bins = WideBins.of(self.cmb.shape[-1] - 1, self.sky_fraction, _MODES_FOR_WEIGHTS)
+        covariance = self._without_beams(field, bins)
+        autos = np.einsum("bii->bi", covariance)
+        useful = autos < _HOPELESS * autos.min(axis=1, keepdims=True)
+        shares = minimum_variance_weights(covariance * useful[:, None] * useful[..., None]).T
+        # A band's share falls with its squared beam, and what remains is smooth.
+        smooth = bins.interpolated(safe_ratio(shares, bins.mean(self.responses**2)))
+        weights = smooth * self.responses
+        return safe_ratio(weights, np.sum(weights * self.responses, axis=0))
+
+    def _noise_by_frequency(self, field: int) -> np.ndarray:
+        """Without splits: each band's noise in each bin, fitted beside the foregrounds."""
+        bins, n = self._bins, len(self.responses)
+        if not self.total[field].any():
+            return np.zeros((n, len(bins.ells)))
+        shapes = [*np.eye(n), *self.seds]
+        noise = []
+        for covariance, cmb in zip(
+            self._without_beams(field, bins), bins.mean(self.cmb[field]), strict=True
+        ):
+            scale = covariance.diagonal() ** -0.5
+            values, vectors = np.linalg.eigh(covariance * np.outer(scale, scale))
+            whiten = (vectors / np.sqrt(values.clip(1e-12))).T * scale
+            design = np.array([np.outer(whiten @ s, whiten @ s).ravel() for s in shapes]).T
+            norms = np.linalg.norm(design, axis=0)
+            excess = whiten @ (covariance - cmb) @ whiten.T
+            noise.append((nnls(design / norms, excess.ravel())[0] / norms)[:n])
+        return np.transpose(noise) / bins.mean(safe_ratio(1, self.responses**2))
+
+    def _smooth(self, spectrum: np.ndarray, total: np.ndarray, guide: np.ndarray) -> np.ndarray:
+        """A smooth multiple of ``guide`` through a ``spectrum`` that scatters as ``total`` does."""
+        found, whole = (self._bins.mean(safe_ratio(own, guide)) for own in (spectrum, total))
+        return guide * self._bins.fit(found, whole * self._bins.scatter)
+
+    def _correlated(self, total: np.ndarray, foregrounds: np.ndarray) -> np.ndarray:
+        """The foregrounds' TE, with one correlation coefficient."""
+        full = np.sqrt(foregrounds[TT] * foregrounds[EE])
+        if not full.any():
+            return full
+        shape, excess, tt, ee = self._bins.mean(
+            np.array([full, total[TE] - self.cmb[TE], total[TT], total[EE]])
+        )
+        weights = shape / (tt * ee * self._bins.scatter**2)
+        # The 2 is a prior of ±0.5 or so, for foregrounds that are too faint to tell.
+        coefficient = weights @ excess / (weights @ shape + 2)
+        return np.clip(coefficient, -_HIGHEST_CORRELATION, _HIGHEST_CORRELATION) * full

@@ -1,0 +1,141 @@
+"""What the LAT sees beside the CMB: the Galaxy of the SATs, and bright point sources."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import healpy as hp
+import numpy as np
+
+from soblike.model.foregrounds import amplitude_spectrum
+from soblike.model.seds import cmb_sed
+from soblike.sky.galaxy import FixedGalaxy, Galaxy
+from soblike.sky.random import DATA, Realisation
+from soblike.sky.small_scales import TT_OVER_BB, Modulation, continued_amplitudes
+from soblike.sphere.alm import filtered, resized
+from soblike.sphere.grid import Grid, change_angles
+from soblike.sphere.resample import nearest_pixels
+from soblike.survey.holes import Holes
+from soblike.survey.observation import Observation
+
+SOURCE_PIVOT_GHZ = 145.0
+# Those of flat-spectrum radio sources: flux ∝ ν^-0.5, and 3% polarized.
+_SPECTRAL_INDEX, _POLARIZED = -0.5, 0.03
+# The Rayleigh-Jeans brightness of 1 μK at 1 GHz, 2kν²/c², in Jy/sr.
+_JY_PER_SR_PER_UK = 2 * 1.380649e-23 * 1e18 / 299792458.0**2 * 1e20
+
+
+@dataclass(frozen=True, eq=False)
+class LatGalaxy:
+    """Power laws with ``parameters`` and ``seds``, shape (2, n_bands), out to ``lmax``.
+
+    Up to ``sat_lmax``, E and B are those of ``large_scales``, which the SATs see too.
+    """
+
+    large_scales: Galaxy
+    sat_lmax: int
+    parameters: Mapping[str, float]
+    seds: np.ndarray
+    lmax: int
+    modulation: Modulation | None
+
+    @property
+    def dust_tt(self) -> np.ndarray:
+        """C_ℓ of the dust's temperature at its pivot."""
+        p = self.parameters
+        return TT_OVER_BB * p["A_dust"] * amplitude_spectrum(p["alpha_dust"], self.lmax)
+
+    def amplitudes(self, realisation: Realisation) -> np.ndarray:
+        """T, E and B of dust and of synchrotron at their pivots, shape (2, 3, n_alm)."""
+        is_fixed = isinstance(self.large_scales, FixedGalaxy)
+        large = Realisation(realisation.seed, DATA) if is_fixed else realisation
+        found = continued_amplitudes(self.parameters, large, self.sat_lmax, realisation, self.lmax)
+        if self.modulation is not None:
+            shaped = self.modulation(found[0])
+            found[0] = filtered(found[0], np.arange(self.lmax + 1) < self.modulation.lmin) + shaped
+        return found
+
+    def in_bands(self, realisation: Realisation) -> Iterator[np.ndarray]:
+        """T, E and B of each band in μK_CMB, without a beam."""
+        amplitudes, beyond = self.amplitudes(realisation), np.arange(self.lmax + 1) > self.sat_lmax
+        amplitudes[:, 1:] = filtered(amplitudes[:, 1:], beyond)
+        seen_by_sats = self.large_scales.in_bands(realisation)
+        for seds, e_and_b in zip(self.seds.T.astype(np.float32), seen_by_sats, strict=True):
+            teb = seds[0] * amplitudes[0] + seds[1] * amplitudes[1]
+            teb[1:] += resized(e_and_b, self.lmax)
+            yield teb
+
+
+@dataclass(frozen=True, eq=False)
+class PointSources:
+    """Sources at ``theta`` and ``phi``, whose I, Q, U in Jy at 145 GHz have the shape (3, n)."""
+
+    theta: np.ndarray
+    phi: np.ndarray
+    fluxes: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.theta)
+
+    @classmethod
+    def draw(
+        cls, rng: np.random.Generator, count: int, faintest_jy: float, inside: np.ndarray
+    ) -> Self:
+        """Evenly over the HEALPix pixels ``inside``, with Euclidean counts: N(>S) ∝ S^-1.5."""
+        nside = hp.npix2nside(len(inside))
+        theta, phi = hp.pix2ang(nside, rng.choice(np.flatnonzero(inside), count))
+        jitter = rng.uniform(-0.5, 0.5, (2, count)) * hp.nside2resol(nside)
+        flux = faintest_jy * (1 + rng.pareto(1.5, count))
+        angle = rng.uniform(0, 2 * np.pi, count)
+        fractions = [np.ones(count), _POLARIZED * np.cos(angle), _POLARIZED * np.sin(angle)]
+        return cls(np.clip(theta + jitter[0], 0, np.pi), phi + jitter[1], flux * fractions)
+
+    @staticmethod
+    def sed(frequencies: Sequence[float]) -> np.ndarray:
+        """μK_CMB·sr for each Jy at 145 GHz."""
+        nu = np.array(frequencies)
+        flux = (nu / SOURCE_PIVOT_GHZ) ** _SPECTRAL_INDEX
+        return flux / (_JY_PER_SR_PER_UK * nu**2 * cmb_sed(nu))
+
+    def holes(self, radius_arcmin: float, grid: Grid) -> Holes:
+        """A disc around each source, on a HEALPix grid."""
+        in_holes = np.zeros(grid.size, dtype=bool)
+        for centre in hp.ang2vec(self.theta, self.phi):
+            disc = hp.query_disc(grid.nside, centre, np.radians(radius_arcmin / 60), inclusive=True)
+            in_holes[disc] = True
+        return Holes.at(in_holes, grid, "lat.foregrounds")
+
+    def outside(self, holes: Holes) -> Self:
+        kept = np.ones(len(self.theta), dtype=bool)
+        for mask in holes.masks:
+            angles = change_angles(self.theta, self.phi, "equatorial", mask.grid.frame)
+            pixels, reached = nearest_pixels(mask.grid, *angles)
+            kept &= ~(mask.values[pixels] & reached)
+        return type(self)(self.theta[kept], self.phi[kept], self.fluxes[:, kept])
+
+    def seen_by(self, band: Observation, grid: Grid) -> np.ndarray:
+        """I, Q, U in μK_CMB on a HEALPix grid, through the Gaussian that ends as the beam does.
+
+        They are drawn in the pixels, since a band-limited source would ring far beyond its hole.
+        """
+        maps, lmax = np.zeros((3, grid.size), dtype=np.float32), len(band.beam) - 1
+        sigma = np.sqrt(max(-2 * np.log(band.beam[-1]), 1e-6) / (lmax * (lmax + 1)))
+        for centre, flux in zip(hp.ang2vec(self.theta, self.phi), self.fluxes.T, strict=True):
+            disc = hp.query_disc(grid.nside, centre, 5 * sigma, inclusive=True)
+            squares = np.sum((np.transpose(hp.pix2vec(grid.nside, disc)) - centre) ** 2, axis=1)
+            profile = np.exp(-(squares - squares.min()) / (2 * sigma**2))
+            maps[:, disc] += np.outer(flux, profile / profile.sum() / grid.area[0])
+        return maps * np.float32(self.sed([band.band.mean_frequency])[0])
+
+    def teb(self, grid: Grid, lmax: int) -> np.ndarray:
+        """T, E and B in Jy/sr, with each source in its nearest pixel of ``grid``."""
+        maps = np.zeros((3, grid.size), dtype=np.float32)
+        pixels, _ = nearest_pixels(grid, self.theta, self.phi)
+        areas = grid.quadrature[np.searchsorted(grid.starts, pixels, side="right") - 1]
+        np.add.at(maps.T, pixels, (self.fluxes / areas).T)
+        return grid.teb_analysis(maps, lmax)
+
+    def spectra(self, area: float) -> np.ndarray:
+        """Their white TT, EE, BB and TE in Jy²/sr, within an ``area`` in sr."""
+        intensity, q, u = np.sum(self.fluxes**2, axis=1) / area
+        return np.array([intensity, (q + u) / 2, (q + u) / 2, 0])

@@ -1,0 +1,179 @@
+"""A user's LAT maps: reading them, and measuring their noise and foregrounds."""
+
+import logging
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from soblike.arrays import safe_ratio
+from soblike.builders.map_files import StokesFile
+from soblike.builders.template.tracers import COVER_THE_LAT
+from soblike.lensing.coadd import FIRST_FIELDS, SECOND_FIELDS
+from soblike.lensing.lat_survey import MASK_GRID, LatSurvey, noise_under, smooth_on
+from soblike.lensing.measured import MapSpectra, candidate_seds
+from soblike.model.cmb import BB, EE, TE, TT
+from soblike.runtime.checkpoints import Arrays, Checkpoints
+from soblike.sphere.alm import change_frame, cross_spectrum, gaussian_alm, spectrum_matrix
+from soblike.sphere.grid import Grid, SkyMap
+from soblike.sphere.inpainting import Inpainter
+from soblike.sphere.wide_bins import WideBins
+from soblike.survey.coverage import checked
+from soblike.survey.instrument import ARCMIN
+from soblike.survey.observation import Observation
+
+log = logging.getLogger(__name__)
+
+_FIX = f"Or give lat.source_mask for small holes. {COVER_THE_LAT}"
+# A noise level further than this factor from the stated one is warned of.
+_FAR_OFF = 1.25
+# So is a coadd whose power misses its model by this share, and by 5σ.
+_MISFIT = 0.03
+_MODES_FOR_HOLES = 3000
+
+
+@dataclass(frozen=True, eq=False)
+class LatReader:
+    """Takes maps to T, E and B under a smooth ``window``, given as equatorial coefficients.
+
+    T is zero unless ``temperature`` is set.
+    """
+
+    lat: LatSurvey
+    window: np.ndarray
+    temperature: bool
+    _prepared: dict[object, tuple[Grid, slice, np.ndarray, Inpainter]] = field(default_factory=dict)
+
+    def read(self, file: StokesFile) -> np.ndarray:
+        sky = file.read(temperature=self.temperature)
+        values = checked(sky, self.lat.mask.native, fix=_FIX, holes=self.lat.holes)
+        grid, pixels, window, inpainter = self._on(sky.grid)
+        maps = np.zeros((3, grid.size), dtype=np.float32)
+        maps[-len(values) :] = values[:, pixels]
+        inpainter.fill(maps)
+        maps *= window
+        return change_frame(grid.teb_analysis(maps, self.lat.lmax), grid.frame, "equatorial")
+
+    def filled_power(self, whole: Grid, spectra: np.ndarray, bins: WideBins) -> np.ndarray:
+        """The power of Gaussian T, E and B with ``spectra`` once filled, over that before."""
+        grid, _, window, inpainter = self._on(whole)
+        maps = grid.tqu_synthesis(gaussian_alm(np.random.default_rng(0), spectra))
+
+        def power() -> np.ndarray:
+            teb = grid.teb_analysis(maps * window, self.lat.lmax)
+            return bins.mean(safe_ratio([cross_spectrum(own, own) for own in teb], spectra))
+
+        before = power()
+        inpainter.fill(maps)
+        return bins.interpolated(power() / before)
+
+    def _on(self, whole: Grid) -> tuple[Grid, slice, np.ndarray, Inpainter]:
+        """The rings that the window crosses and their pixels, and what each map needs there."""
+        if whole.key not in self._prepared:
+            self._prepared.clear()
+            window = smooth_on(self.window, whole)
+            grid, pixels = whole.covering(window)
+            inpainter = Inpainter(self.lat.holes.on(whole)[pixels] & (window[pixels] > 0), grid)
+            self._prepared[whole.key] = grid, pixels, window[pixels].copy(), inpainter
+        return self._prepared[whole.key]
+
+
+def measure_lat(
+    reader: LatReader,
+    files: Sequence[Sequence[StokesFile]],
+    cmb: np.ndarray,
+    store: Checkpoints,
+) -> tuple[LatSurvey, MapSpectra]:
+    """The reader's survey, with the noise and the coadd that its maps have under the window.
+
+    ``files`` has each band's splits, and ``cmb`` is the theory's lensed TT, EE, BB, TE.
+    """
+    lat = reader.lat
+    window = SkyMap(smooth_on(reader.window, MASK_GRID).astype(float), MASK_GRID)
+    mean_square = np.mean(window.values**2)
+    sky_fraction = mean_square**2 / np.mean(window.values**4)
+    responses, cmb = np.array([own.response for own in lat.observations]), cmb[:, : lat.lmax + 1]
+
+    def measure() -> Arrays:
+        total, noise = _masked_spectra(reader, files) / mean_square
+        if lat.holes:
+            # Simulations get the same holes, so they start with the power that was there before.
+            bins, grid = WideBins.of(lat.lmax, sky_fraction, _MODES_FOR_HOLES), files[0][0].grid
+            seen = cmb[:3, None, None] * responses[:, None] * responses
+            of_cmb = reader.filled_power(grid, seen[:, 0, 0], bins)[:, None, None]
+            of_noise = reader.filled_power(grid, np.ones((3, lat.lmax + 1)), bins)[:, None, None]
+            total[:3] = seen + (total[:3] - seen * of_cmb) / of_noise
+            noise[:3] /= of_noise
+        total[[TT, TE]] *= reader.temperature
+        return {"total": total, "noise": noise}
+
+    spectra = MapSpectra(
+        **store.once(measure),
+        n_splits=lat.n_splits,
+        sky_fraction=sky_fraction,
+        responses=responses,
+        seds=candidate_seds([own.band for own in lat.observations]),
+        cmb=cmb,
+    )
+    stated = noise_under(window, lat.observations)
+    bands = tuple(map(_with_noise, lat.observations, spectra.band_noise, stated))
+    return replace(lat, observations=bands, coadd=spectra.coadd), spectra
+
+
+def report_lat(
+    stated: LatSurvey,
+    found: LatSurvey,
+    spectra: MapSpectra,
+    levels: Sequence[float | None],
+    lmin: int,
+) -> None:
+    """Log what was ``found`` from ``lmin``. Each band's stated white level may be None."""
+    ell = np.arange(stated.lmax + 1)
+    modes = ell * (ell >= lmin)
+    for before, after, level in zip(stated.observations, found.observations, levels, strict=True):
+        white = np.sqrt(after.noise[-1]) / ARCMIN
+        log.info("The LAT's %s has %.3g μK-arcmin at ℓ = %d.", after.name, white, stated.lmax)
+        ratio = np.average(safe_ratio(after.noise, before.noise), weights=modes) ** 0.5
+        if level is not None and not 1 / _FAR_OFF < ratio < _FAR_OFF:
+            log.warning(
+                "The LAT's %s has %.2f times the stated noise. The measured noise is used; check "
+                "the band's noise_uk_arcmin, knee, hits and unit.",
+                after.name,
+                ratio,
+            )
+    left = np.average(safe_ratio(found.coadd.foregrounds[BB], found.mean_noise[BB]), weights=modes)
+    log.info("Under the SAT weights, the coadd's foregrounds add %.0f%% to its noise.", 100 * left)
+    for name, place in (("TT", TT), ("EE", EE)):
+        ratio, error = spectra.over_model(place, lmin, min(stated.lmax, 2000))
+        if ratio and abs(ratio - 1) > max(_MISFIT, 5 * error):
+            log.warning(
+                "The LAT's maps have %.2f times the %s of the CMB, their noise and their "
+                "foregrounds, which biases r. Check their gains, beams and lat.pixel_window.",
+                ratio,
+                name,
+            )
+
+
+def _masked_spectra(reader: LatReader, files: Sequence[Sequence[StokesFile]]) -> np.ndarray:
+    """TT, EE, BB, TE between the bands: of the splits' means, and of the noise of those."""
+    n_splits, sums, within_splits = len(files[0]), np.zeros(1, np.complex64), np.zeros(1)
+    for split in zip(*files, strict=True):
+        alms = np.array([reader.read(file) for file in split])
+        sums, within_splits = sums + alms, within_splits + _between_bands(alms)
+    if n_splits == 1:
+        return np.array([within_splits, 0 * within_splits])
+    total = _between_bands(sums) / n_splits**2
+    return np.array([total, (within_splits / n_splits - total) / (n_splits - 1)])
+
+
+def _between_bands(alms: np.ndarray) -> np.ndarray:
+    """From shape (n, 3, n_alm) to (4, n, n, n_ell)."""
+    n = len(alms)
+    spectra = spectrum_matrix(alms.reshape(3 * n, -1)).reshape(n, 3, n, 3, -1)
+    return spectra[:, FIRST_FIELDS, :, SECOND_FIELDS]
+
+
+def _with_noise(band: Observation, found: np.ndarray, stated: np.ndarray) -> Observation:
+    """``band``, given the N_ℓ of T, E and B that was ``found`` where it would have ``stated``."""
+    factor, ratio = safe_ratio(found[EE], stated[EE]), safe_ratio(found[TT], found[EE])
+    return band.with_splits(lambda s: replace(s, noise=s.noise * factor, temperature_ratio=ratio))
