@@ -25,6 +25,7 @@ from scipy import stats
 import soblike
 from soblike.config.schema import merged
 from soblike.io.files import write_json
+from soblike.lensing.template import residual_lensing
 from soblike.survey.instrument import LAT_CHANNELS, SAT_CHANNELS
 
 NSIDE, LMAX = 512, 1024
@@ -34,7 +35,7 @@ COMMON = {
     "sat": {"nside": 128, "splits": 2},
     "spectra": {"lmax": 200},
     "lat": {"lmax": LMAX, "nside": NSIDE},
-    "template": {"source": "reconstruct", "simulations": 8},
+    "template": {"source": "reconstruct", "simulations": 6},
     "covariance": {"method": "analytic"},
     "tracers": {"estimator": "gmv"},
 }
@@ -103,7 +104,7 @@ def add_flaw(flaw: str, maps: Path, seed: int) -> None:
 
 def simulate(settings: dict[str, Any], folder: Path) -> Path:
     quick = {"template": {"simulations": 4}, "write_maps": 1}
-    quick["tracers"] = {"weights": "theory"}
+    quick["tracers"] = {"weights": "theory", "use": TRACERS}
     soblike.preprocess(merged(settings, quick), folder, until="spectra")
     return folder / "maps" / "0000"
 
@@ -127,7 +128,7 @@ def analyse(maps: Path, suffix: str, seed: int, output: Path, **lat: Any) -> dic
     dataset = soblike.preprocess(settings, output)
     model = get_model(yaml.safe_load((output / "cobaya.yaml").read_text()), debug=logging.ERROR)
     fit, template = soblike.best_fit(model), dataset.template_model
-    residual = 1 - (template.cross**2 / template.auto / template.lensing)[30:201].mean()
+    residual = residual_lensing(template.cross, template.auto, template.lensing)[30:201].mean()
     sigma = soblike.fisher_errors(model, fit.params)["r"]
     return {"r": fit.params["r"], "sigma_r": sigma, "residual": residual}
 

@@ -27,14 +27,15 @@ _HIGHEST_CORRELATION = 0.9
 
 
 def candidate_seds(bands: Sequence[Band]) -> np.ndarray:
-    """Foregrounds that so many bands can tell from noise without splits, shape (n_seds, n).
+    """Sets of foregrounds that so many bands can tell from noise without splits.
 
-    A positive mixture of these is close to dust, the CIB, synchrotron and radio sources.
+    With three bands, they are synchrotron and dust of each index, which stands for the CIB too.
+    The shape is (n_sets, n_foregrounds, n_bands).
     """
     responses = BandResponses(bands)
-    dusts = [responses.dust(beta, 20.0) for beta in (1.5, 1.0, 2.0, 2.5)]
-    seds = np.vstack([*dusts, responses.sync(-3.0), responses.sync(-2.0)])
-    return seds if len(bands) > 2 else seds[: len(bands) - 1]
+    indices = np.arange(0.5, 3.01, 0.1) if len(bands) > 2 else [1.5]
+    sets = [np.vstack([responses.dust(beta, 20.0), responses.sync(-3.0)]) for beta in indices]
+    return np.array(sets)[:, : len(bands) - 1]
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,23 +126,20 @@ class MapSpectra:
         return safe_ratio(weights, np.sum(weights * self.responses, axis=0))
 
     def _noise_by_frequency(self, field: int) -> np.ndarray:
-        """Without splits: each band's noise in each bin, fitted beside the foregrounds."""
+        """Without splits: each band's noise in each bin, beside the foregrounds that fit best."""
         bins, n = self._bins, len(self.responses)
         if not self.total[field].any():
             return np.zeros((n, len(bins.ells)))
-        shapes = [*np.eye(n), *self.seds]
-        noise = []
-        for covariance, cmb in zip(
-            self._without_beams(field, bins), bins.mean(self.cmb[field]), strict=True
-        ):
-            scale = covariance.diagonal() ** -0.5
-            values, vectors = np.linalg.eigh(covariance * np.outer(scale, scale))
-            whiten = (vectors / np.sqrt(values.clip(1e-12))).T * scale
-            design = np.array([np.outer(whiten @ s, whiten @ s).ravel() for s in shapes]).T
-            norms = np.linalg.norm(design, axis=0)
-            excess = whiten @ (covariance - cmb) @ whiten.T
-            noise.append((nnls(design / norms, excess.ravel())[0] / norms)[:n])
-        return np.transpose(noise) / bins.mean(safe_ratio(1, self.responses**2))
+        in_bins = list(
+            zip(self._without_beams(field, bins), bins.mean(self.cmb[field]), strict=True)
+        )
+        fits = []
+        for seds in self.seds:
+            shapes = np.vstack([np.eye(n), seds])
+            powers, misfits = zip(*(_powers(shapes, *own) for own in in_bins), strict=True)
+            fits.append((bins.modes @ np.square(misfits), np.transpose(powers)[:n]))
+        _, noise = min(fits, key=lambda fit: fit[0])
+        return noise / bins.mean(safe_ratio(1, self.responses**2))
 
     def _smooth(self, spectrum: np.ndarray, total: np.ndarray, guide: np.ndarray) -> np.ndarray:
         """A smooth multiple of ``guide`` through a ``spectrum`` that scatters as ``total`` does."""
@@ -160,3 +158,14 @@ class MapSpectra:
         # The 2 is a prior of ±0.5 or so, for foregrounds that are too faint to tell.
         coefficient = weights @ excess / (weights @ shape + 2)
         return np.clip(coefficient, -_HIGHEST_CORRELATION, _HIGHEST_CORRELATION) * full
+
+
+def _powers(shapes: np.ndarray, covariance: np.ndarray, cmb: float) -> tuple[np.ndarray, float]:
+    """The power of each of ``shapes``, (n, n_bands), in the bands' covariance; and the misfit."""
+    scale = covariance.diagonal() ** -0.5
+    values, vectors = np.linalg.eigh(covariance * np.outer(scale, scale))
+    whiten = (vectors / np.sqrt(values.clip(1e-12))).T * scale
+    design = np.array([np.outer(own, own).ravel() for own in shapes @ whiten.T]).T
+    norms = np.linalg.norm(design, axis=0)
+    powers, misfit = nnls(design / norms, (whiten @ (covariance - cmb) @ whiten.T).ravel())
+    return powers / norms, misfit

@@ -89,8 +89,11 @@ def test_noise_and_foregrounds_are_measured(splits, tmp_path, warned):
     assert np.mean(left / least) < 1.01
     found = (lat.mean_noise[BB] + lat.coadd.foregrounds[BB])[USED]
     assert np.mean(found / left) == pytest.approx(1, abs=0.03)
-    for band, (_, _, level, _) in zip(lat.observations, BANDS.values(), strict=True):
-        assert band.noise[USED].mean() == pytest.approx((2 * level * ARCMIN) ** 2, rel=0.1)
+    for band, (_, _, level, sed) in zip(lat.observations, BANDS.values(), strict=True):
+        # Without splits, a band's noise is told from its foregrounds by their SED alone.
+        doubt = 0.1 * sed**2 * DUST[BB, USED].mean() * (splits == 1)
+        expected = pytest.approx((2 * level * ARCMIN) ** 2, rel=0.1, abs=doubt)
+        assert band.noise[USED].mean() == expected
     assert warned().count("times the stated noise") == 3
     assert "biases r" not in warned()
 

@@ -91,7 +91,7 @@ def test_modulated_small_scales_follow_the_real_dust():
     assert np.mean([tt, ee + bb] / shape, axis=1) == pytest.approx((100, 3), rel=0.1)
 
     small = grid.tqu_synthesis(filtered(weighted, np.arange(400) >= 200))
-    real = hp.Rotator(coord="GC").rotate_map_alms(hp.read_map(path, (0, 1, 2)), lmax=64)
+    real = hp.Rotator(coord="GC").rotate_map_pixel(hp.read_map(path, (0, 1, 2)))
     real, inside = hp.ud_grade(real, 256) * weights, hp.ud_grade(weights, 8) > 0.3
     for own, theirs in zip(small * small[0], real * real[0], strict=True):
         assert np.corrcoef(hp.ud_grade([own, theirs], 8)[:, inside])[0, 1] > 0.9

@@ -28,7 +28,7 @@ from soblike.stages.template.templates import TemplateMaker
 log = logging.getLogger(__name__)
 
 # The sets of tracers are compared on this many simulations at most.
-_BREAKDOWN_SIMULATIONS = 8
+_BREAKDOWN_SIMULATIONS = 3
 
 
 @dataclass(frozen=True, eq=False)
