@@ -1,6 +1,7 @@
 """Figures of the spectra and the posteriors."""
 
 from collections.abc import Mapping
+from copy import copy
 from typing import Any
 
 import matplotlib
@@ -16,8 +17,11 @@ from soblike.report.style import COLOURS, literal, new_figure
 def all_spectra(spectra: ModelSpectra, fields: list[str]) -> Figure:
     """Every pair of fields with the best fit. Hollow points are negative."""
     n, ells = len(fields), spectra.ells
-    figure = new_figure(max(2.0 * n, 6), max(1.6 * n, 4))
-    grid = figure.add_gridspec(n, n)
+    # Margins in inches, since laying out so many panels takes longer than drawing them.
+    width, height = max(2.0 * n, 6), max(1.6 * n, 4)
+    figure = Figure((width, height))
+    margins: Any = {"left": 0.9 / width, "bottom": 0.6 / height, "wspace": 0.3, "hspace": 0.25}
+    grid = figure.add_gridspec(n, n, right=1 - 0.1 / width, top=1 - 0.3 / height, **margins)
     for (first, second), data in spectra.data.items():
         row, column = fields.index(second), fields.index(first)
         axes = figure.add_subplot(grid[row, column])
@@ -33,10 +37,11 @@ def all_spectra(spectra: ModelSpectra, fields: list[str]) -> Figure:
             axes.errorbar(ells[shown], np.abs(data[shown]), errors[shown], mfc=face, **style)
         axes.plot(ells, model, color="black", lw=1, zorder=3)
         top = max(model.max(), np.abs(data).max())
-        axes.set(yscale="log", ylim=(max(model.min() / 3, 1e-6 * top), 2 * top))
-        axes.set_title(literal(f"{first} × {second}"), fontsize=9, pad=3)
-        axes.tick_params(which="both", labelsize=7, labelbottom=row == n - 1)
-        axes.yaxis.set_minor_formatter("")
+        axes.set(yscale="log", ylim=(max(min(model.min(), top / 2) / 5, 1e-6 * top), 2 * top))
+        axes.set_title(literal(f"{first} × {second}"), fontsize=9, pad=3, y=1)
+        axes.minorticks_off()
+        axes.yaxis.set_major_formatter("{x:g}")
+        axes.tick_params(labelsize=7, labelbottom=row == n - 1)
     figure.supxlabel("ℓ")
     figure.supylabel("$D_ℓ^{BB}$ [μK²]")
     return figure
@@ -62,17 +67,21 @@ def cmb_spectrum(cmb: Mapping[str, list[float]], r: float, r_limit: float) -> Fi
     ells, data, errors, lensing, tensor = (
         np.array(cmb[name]) for name in ("ells", "bandpowers", "errors", "lensing", "tensor")
     )
-    figure = new_figure(7, 5)
-    whole, excess = figure.subplots(2, sharex=True, height_ratios=(3, 2))
-    for axes, removed in ((whole, 0), (excess, lensing)):
-        axes.errorbar(ells, data - removed, errors, fmt="o", ms=3, color=COLOURS["delensing"])
+    figure = new_figure(9, 3.8)
+    whole, excess = figure.subplots(1, 2)
+    # Tensor modes show only at the lowest multipoles.
+    lowest = slice(max(np.count_nonzero(ells < 130), 3))
+    for axes, shown, removed in ((whole, slice(None), 0 * lensing), (excess, lowest, lensing)):
+        points = ells[shown], (data - removed)[shown], errors[shown]
+        axes.errorbar(*points, fmt="o", ms=3, color=COLOURS["delensing"])
         for amount, style, label in (
             (0, "-", "lensing"),
             (r, "--", f"and r = {r:.2g}"),
             (r_limit, ":", f"and r = {r_limit:.2g}, the 95% limit"),
         ):
-            axes.plot(ells, lensing + amount * tensor - removed, style, color="black", label=label)
-    whole.set(ylabel="$D_ℓ^{BB}$ [μK²]")
+            curve = (lensing + amount * tensor - removed)[shown]
+            axes.plot(ells[shown], curve, style, color="black", lw=1, label=label)
+    whole.set(xlabel="ℓ", ylabel="$D_ℓ^{BB}$ [μK²]")
     whole.legend(frameon=False)
     excess.set(xlabel="ℓ", ylabel="less lensing")
     return figure
@@ -98,11 +107,17 @@ def triangle(chains: Mapping[str, MCSamples]) -> Figure:
     first = next(iter(chains.values()))
     names = sorted(first.getParamNames().getRunningNames(), key=lambda name: name != "r")
     plotter = plots.get_subplot_plotter(width_inch=11)
+    plotter.settings.constrained_layout = plotter.settings.tight_layout = False
+    coarse = [copy(chain) for chain in chains.values()]
+    for chain in coarse:
+        # Panels of an inch need neither fine bins nor a search for the best smoothing.
+        chain.fine_bins_2D, chain.smooth_scale_2D = 64, 0.4
     plotter.triangle_plot(
-        list(chains.values()),
+        coarse,
         names,
         filled=True,
         legend_labels=[CASE_LABELS[case] for case in chains],
         contour_colors=[COLOURS[case] for case in chains],
     )
+    plotter.fig.subplots_adjust(0.07, 0.07, 0.98, 0.98)
     return plotter.fig

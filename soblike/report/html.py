@@ -11,9 +11,7 @@ from matplotlib.figure import Figure
 
 def png(figure: Figure) -> bytes:
     buffer = io.BytesIO()
-    # Cropping draws a figure twice, and one with a constrained layout needs none.
-    crop = None if figure.get_constrained_layout() else "tight"
-    figure.savefig(buffer, format="png", dpi=110, bbox_inches=crop)
+    figure.savefig(buffer, format="png", dpi=110)
     return buffer.getvalue()
 
 

@@ -27,9 +27,9 @@ def unlensed_lmax(lmax: int) -> int:
 
 def remap(unlensed: np.ndarray, kappa: np.ndarray, grid: Grid) -> np.ndarray:
     """Lensed T, Q, U on ``grid``, shape (3, n_pix), from T, E, B and κ."""
-    deflection = np.empty((grid.size, 2))
-    gradient = filtered(kappa.astype(complex), potential_gradient(alm_lmax(kappa)))
-    grid.synthesis(gradient, 1, out=deflection.T)
+    gradient = filtered(kappa.astype(np.complex64), potential_gradient(alm_lmax(kappa)))
+    # The angles need double precision, but arcminutes of deflection do not.
+    deflection = grid.complex_synthesis(gradient, 1).astype(complex).view(float).reshape(-1, 2)
     angles = ducc0.misc.get_deflected_angles(
         theta=grid.theta, deflect=deflection, calc_rotation=True, **grid.ring_arguments()
     )

@@ -29,9 +29,12 @@ def multipoles(lmax: int) -> np.ndarray:
 def filtered(alm: np.ndarray, response: np.ndarray) -> np.ndarray:
     """``alm`` times a function of ℓ, which counts as zero where it ends."""
     lmax = alm_lmax(alm)
-    padded = np.zeros((*response.shape[:-1], lmax + 1), dtype=alm.real.dtype)
+    padded = np.zeros((*response.shape[:-1], lmax + 1), dtype=alm.dtype)
     padded[..., : response.shape[-1]] = response[..., : lmax + 1]
-    return alm * padded.take(multipoles(lmax), axis=-1)
+    # Joining slices is faster than indexing, and the product can then take their place.
+    factors = np.concatenate([padded[..., m:] for m in range(lmax + 1)], axis=-1)
+    fits = factors.shape == np.broadcast_shapes(alm.shape, factors.shape)
+    return np.multiply(alm, factors, out=factors if fits else None)
 
 
 def without_low_m(alm: np.ndarray, lowest: np.ndarray | int) -> np.ndarray:

@@ -5,6 +5,7 @@ import warnings
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -145,7 +146,12 @@ def _with_template_on_window_grid(dataset: Dataset) -> Dataset:
 
 
 def _load(path: str | Path) -> sacc.Sacc:
-    content = read_bytes(path)
+    return _parsed(read_bytes(path))
+
+
+# A report fits one file a dozen times.
+@lru_cache(maxsize=1)
+def _parsed(content: bytes) -> sacc.Sacc:
     is_fits = content.startswith(b"SIMPLE")
     if not is_fits and not content.startswith(b"\x89HDF"):
         raise InputError(
