@@ -7,17 +7,19 @@ itself on skies whose spectrum has the simulations' shape, and its spread is the
 """
 
 from dataclasses import dataclass
-from itertools import product
 from typing import Self
 
 import numpy as np
+from scipy.ndimage import gaussian_filter1d
 
 from soblike.arrays import safe_ratio
 from soblike.spectra.binning import Binning
 
-# The Gaussian widths of the kernels in ℓ, and the multipoles below which their sources fade out.
-_WIDTHS = (3.0, 20.0, 40.0, 80.0)
-_FADING_BELOW = (1.0, 30.0)
+# The ends of a sweep are sharp, which makes the kernels Lorentzian. These are their half-widths,
+# as shares of the multipole that they leak into, and the least that the footprint allows.
+_WIDTHS, _NARROWEST = (0.08, 0.2, 0.5), 3.0
+# Each bin's scatter is averaged with that of its neighbours, over about this many.
+_POOLED_BINS = 3.0
 # Even a filter that loses no power may leak.
 _LEAST_LOSS = 0.003
 
@@ -45,14 +47,19 @@ class Leakage:
         rotations = mean[0, 1:] / mean[0, 0]
         turned = rotations[:, None] * rotations
         scattered, kernels = mean[1:, 1:] - turned * mean[0, 0], []
-        for width, lowest in product(_WIDTHS, _FADING_BELOW):
+        for share in _WIDTHS:
+            width = np.maximum(share * binning.centres, _NARROWEST)[:, None]
             # A mode reaches a bin from either of its two wave vectors, ±ℓ.
             distances = binning.centres[:, None] - np.array([ell, -ell])[:, None]
-            sources = np.maximum(lost, _LEAST_LOSS) * ell**3 / (ell**2 + lowest**2) * (ell >= 2)
-            shape = np.exp(-0.5 * (distances / width) ** 2).sum(axis=0) * sources
+            sources = np.maximum(lost, _LEAST_LOSS) * ell * (ell >= 2)
+            shape = np.sum(1 / (1 + (distances / width) ** 2), axis=0) * sources
             kernels.append(
                 (scattered / (shape @ sky))[..., None] * shape + turned[..., None] * coupling
             )
         autos = np.einsum("iib->ib", mean[1:, 1:])
         sizes = np.sqrt(autos[:, None] * autos)
-        return cls(np.array(kernels), safe_ratio(spectra[:, 1:, 1:] - mean[1:, 1:], sizes))
+        fluctuations = safe_ratio(spectra[:, 1:, 1:] - mean[1:, 1:], sizes)
+        # The noise of so few simulations' scatter would give the bins wrong weights.
+        variances = np.mean(fluctuations**2, axis=0)
+        pooled = gaussian_filter1d(variances, _POOLED_BINS, mode="reflect")
+        return cls(np.array(kernels), fluctuations * np.sqrt(safe_ratio(pooled, variances)))
