@@ -126,11 +126,18 @@ def analyse(maps: Path, suffix: str, seed: int, output: Path, **lat: Any) -> dic
         "weights": "fit",
     }
     dataset = soblike.preprocess(settings, output)
-    model = get_model(yaml.safe_load((output / "cobaya.yaml").read_text()), debug=logging.ERROR)
-    fit, template = soblike.best_fit(model), dataset.template_model
+    info, template = yaml.safe_load((output / "cobaya.yaml").read_text()), dataset.template_model
     residual = residual_lensing(template.cross, template.auto, template.lensing)[30:201].mean()
-    sigma = soblike.fisher_errors(model, fit.params)["r"]
-    return {"r": fit.params["r"], "sigma_r": sigma, "residual": residual}
+    dusty = merged(info, {"theory": {"soblike.Foregrounds": {"dusty_template": True}}})
+    plain, with_term = (get_model(own, debug=logging.ERROR) for own in (info, dusty))
+    fit, mended = soblike.best_fit(plain).params, soblike.best_fit(with_term).params
+    return {
+        "r": fit["r"],
+        "sigma_r": soblike.fisher_errors(plain, fit)["r"],
+        "residual": residual,
+        "r_with_term": mended["r"],
+        "dust_in_template": mended["dust_in_template"],
+    }
 
 
 def run_seed(cases: list[str], seed: int, out: Path, pysm: Path | None) -> None:
@@ -175,15 +182,20 @@ def summarise(case: str, out: Path, seeds: range) -> str:
         for seed in seeds
     ]
     fitted = [(own, clean) for own, clean in pairs if "refused" not in own]
-    if not fitted:
-        return f"| {case} | all refused | | | |"
-    shifts = [(own["r"] - clean["r"]) / clean["sigma_r"] for own, clean in fitted]
-    residuals = np.mean([[run["residual"] for run in pair] for pair in fitted], axis=0)
-    widening = np.mean([own["sigma_r"] / clean["sigma_r"] for own, clean in fitted])
-    return (
-        f"| {case} | {len(fitted)} | {np.mean(shifts):+.2f} ± {stats.sem(shifts):.2f} "
-        f"| {residuals[1]:.3f} → {residuals[0]:.3f} | {widening:.2f} |"
-    )
+
+    def change(key: str, unit: float | None = None) -> str:
+        values = [(own[key] - clean[key]) / (unit or clean["sigma_r"]) for own, clean in fitted]
+        return f"{np.mean(values):+.2f} ± {stats.sem(values):.2f}"
+
+    cells = [case, len(fitted)]
+    if len(fitted) > 1:
+        after, before = np.mean([[run["residual"] for run in pair] for pair in fitted], axis=0)
+        widening = np.mean([own["sigma_r"] / clean["sigma_r"] for own, clean in fitted])
+        cells += [change("r"), f"{before:.3f} → {after:.3f}", f"{widening:.2f}"]
+        cells += (
+            [change("r_with_term"), change("dust_in_template", 1e-3)] if case in REAL_SKY else []
+        )
+    return "| " + " | ".join(map(str, cells)) + " |"
 
 
 def main() -> None:
@@ -199,7 +211,10 @@ def main() -> None:
     seeds = range(1, arguments.seeds + 1)
     for seed in seeds:
         run_seed(needed, seed, arguments.out, arguments.pysm)
-    print("| Case | N | Shift of r/σ | Residual lensing | σ(r) over clean |\n" + "|---" * 5 + "|")
+    print(
+        "| Case | N | Shift of r/σ | Residual lensing | σ(r) over clean | Shift with dusty_template "
+        "| dust_in_template × 10³ |\n" + "|---" * 7 + "|"
+    )
     for case in arguments.cases:
         print(summarise(case, arguments.out, seeds))
 

@@ -11,6 +11,9 @@ moments_lmax: 384
 jeffreys: false
 # Let the slopes run with multipole; adds curv_dust and curv_sync.
 curvature: false
+# Let the lensing template hold some of the dust, as it does if dust is left in a CIB tracer;
+# adds dust_in_template.
+dusty_template: false
 # false, flat, linear or quadratic: let each component decorrelate between frequencies, by an
 # amount that is that function of multipole; adds Delta_dust and Delta_sync.
 decorrelation: false
@@ -129,3 +132,10 @@ params:
     ref: {dist: norm, loc: 1, scale: 0.003}
     proposal: 0.005
     latex: \Delta_\mathrm{s}
+
+  # With dusty_template: the share of the dust's B-modes at 353 GHz that the template holds.
+  dust_in_template:
+    prior: {min: -0.05, max: 0.05}
+    ref: {dist: norm, loc: 0, scale: 0.0001}
+    proposal: 0.0001
+    latex: t_\mathrm{d}

@@ -32,6 +32,7 @@ _SWITCHES = {
     "moments": ("B_dust", "gamma_dust", "B_sync", "gamma_sync"),
     "jeffreys": ("b_dust", "b_sync"),
     "curvature": ("curv_dust", "curv_sync"),
+    "dusty_template": ("dust_in_template",),
 }
 # Another patch may be far brighter or fainter than the paper's.
 _PATCH_PRIORS = {"A_dust": (0, 500), "A_sync": (0, 100), "alpha_dust": (-1.5, 1)}
@@ -58,6 +59,7 @@ class Foregrounds(Component, Theory):
     moments_lmax: int
     jeffreys: bool
     curvature: bool
+    dusty_template: bool
     decorrelation: bool | str
     shifts: list[str]
     patches: list[str]

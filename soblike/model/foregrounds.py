@@ -99,7 +99,8 @@ class _Shapes:
 class ForegroundModel:
     """Dust, synchrotron and their correlation, for all pairs of ``n_fields`` fields.
 
-    The first fields are ``bands``; any others see no foregrounds. Results are bandpowers,
+    The first fields are ``bands``; any other sees only the share ``dust_in_template`` of the dust
+    at its pivot, if that is a parameter. Results are bandpowers,
     shape (n_bins, n_pairs), or without ``windows`` C_ℓ in μK²_CMB, shape (lmax + 1, n_pairs).
     With ``moments_lmax``, the second-order moment expansion is added. ``decorrelation`` is
     the power of ℓ with which bands decorrelate; the ``shifted`` bands have a shift parameter.
@@ -126,11 +127,14 @@ class ForegroundModel:
         first, second = pair_indices(n_fields)
         # Takes the responses of the bands to those of both fields of every pair.
         self._to_pairs = np.eye(len(bands), n_fields)[:, np.concatenate([first, second])]
+        self._is_template = np.array([first, second]) >= len(bands)
 
     def __call__(self, p: Mapping[str, float]) -> dict[str, np.ndarray]:
         """Each component, for parameters named as in `soblike.Foregrounds`."""
         responses = self._shifted_responses(p) if self._shifted else self._responses
         dust = self._in_pairs(responses.dust(p["beta_dust"], p["T_dust"]), p["A_dust"])
+        if share := p.get("dust_in_template"):
+            dust[0] += share * sqrt(abs(p["A_dust"])) * self._is_template
         sync = self._in_pairs(responses.sync(p["beta_sync"]), p["A_sync"])
         components = self._component("dust", dust, p) | self._component("sync", sync, p)
         curvature = (p.get("curv_dust", 0.0) + p.get("curv_sync", 0.0)) / 2

@@ -18,7 +18,7 @@ from soblike.io.files import EXAMPLE_FILE
 from soblike.io.sacc.reader import read_sacc
 from soblike.io.sacc.writer import write_dataset
 from soblike.model.blinding import blinded, secret_offset
-from soblike.model.foregrounds import FIDUCIAL_FOREGROUNDS
+from soblike.model.foregrounds import FIDUCIAL_FOREGROUNDS, foreground_responses
 
 from support import BKP_DATASET, CMB_TABLES, chi2, make_info, make_model, needs_shared
 
@@ -76,6 +76,19 @@ def test_decorrelation(example, tmp_path):
     assert fit(example, data, tmp_path).params["r"] > 0.5 * SIGMA_R
     found = fit(example, data, tmp_path, foregrounds=options).params
     assert (found["r"], found["Delta_dust"]) == pytest.approx((0, 0.99), abs=1e-5)
+
+
+def test_dust_in_the_template(example, tmp_path):
+    dust = soblike.model_spectra(make_info(), {"r": 0.0}).components["dust"]
+    share, responses = 2e-3, foreground_responses(example.bands, FIDUCIAL_FOREGROUNDS)[0]
+    seen = dict(zip(example.fields, [*responses, share], strict=True))
+    at_pivot = dust["f280", "f280"] / seen["f280"] ** 2
+    added = [at_pivot * seen[a] * seen[b] * (b == "template") for a, b in example.pairs]
+    bandpowers = model_bandpowers(make_info()) + np.transpose(added)
+    assert abs(fit(example, bandpowers, tmp_path).params["r"]) > 0.5 * SIGMA_R
+    mended = fit(example, bandpowers, tmp_path, foregrounds={"dusty_template": True}).params
+    assert mended["dust_in_template"] == pytest.approx(share, rel=0.01)
+    assert abs(mended["r"]) < 0.02 * SIGMA_R
 
 
 def test_template_amplitude(example, tmp_path):

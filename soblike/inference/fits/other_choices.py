@@ -95,6 +95,10 @@ def _inputs(path: Path, dataset: Dataset, delensing: bool) -> Iterator[tuple[str
     free_lensing = standard()
     free_lensing["params"]["A_L"] = {"prior": {"min": 0, "max": 3}, "ref": 1, "proposal": 0.03}
     yield "A_L free", free_lensing
+    if delensing and dataset.template:
+        dusty = standard()
+        dusty["theory"]["soblike.Foregrounds"] = {"dusty_template": True}
+        yield "with dust in the template", dusty
     if len(dataset.ells) > 1:
         yield "without the first bin", standard(lmin=float(dataset.ells[:2].mean()))
     for dropped in dataset.bands if len(dataset.bands) > 1 else ():
