@@ -28,8 +28,9 @@ benchmark: dev
 	$(BIN)/python benchmarks/spectra.py
 
 # Remakes the dataset behind `data_file: example`.
-example: demo
-	gzip -9nc output/demo/dataset.fits > soblike/data/example.fits.gz
+example: .venv/installed
+	$(BIN)/soblike preprocess preprocessing/example.yaml -o output/example
+	gzip -9nc output/example/dataset.fits > soblike/data/example.fits.gz
 
 dev: .venv/installed-dev
 

@@ -7,6 +7,7 @@ import sys
 
 import numpy as np
 import pytest
+from cobaya.input import update_info
 
 import soblike
 from soblike import cli
@@ -72,6 +73,15 @@ def test_functions_keep_their_arguments(name):
 def test_components_keep_their_options(name):
     assert name in soblike.__all__
     assert set(COMPONENT_OPTIONS[name].split()) <= set(getattr(soblike, name).get_defaults())
+
+
+def test_a_chains_record_has_only_released_options():
+    """Cobaya refuses to resume a chain whose record has other options than a new one would."""
+    record = update_info(make_info())
+    own = record["likelihood"] | record["theory"]
+    of_cobaya = {"speed", "stop_at_error", "type", "version"}
+    for name, options in COMPONENT_OPTIONS.items():
+        assert set(own[f"soblike.{name}"]) - of_cobaya == set(options.split())
 
 
 @pytest.mark.parametrize("line", COMMANDS)

@@ -212,7 +212,7 @@ def main() -> None:
     for seed in seeds:
         run_seed(needed, seed, arguments.out, arguments.pysm)
     print(
-        "| Case | N | Shift of r/σ | Residual lensing | σ(r) over clean | Shift with dusty_template "
+        "| Case | N | Shift of r/σ | Residual lensing | σ(r) over clean | With dusty_template "
         "| dust_in_template × 10³ |\n" + "|---" * 7 + "|"
     )
     for case in arguments.cases:

@@ -108,6 +108,16 @@ def drop_unused_params(
     return defaults
 
 
+def drop_unless_given(defaults: dict[str, Any], options: dict[str, Any], *names: str) -> None:
+    """Keep options out of a chain's record unless they are used.
+
+    Cobaya resumes a chain only if the record has the same options, and older chains lack these.
+    Their class holds their defaults.
+    """
+    for name in set(names) - set(options):
+        defaults.pop(name, None)
+
+
 def add_band_params(
     defaults: dict[str, Any], bands: Any, prefix: str, symbol: str, *, centre: float
 ) -> None:

@@ -13,6 +13,7 @@ from soblike.inference.component import (
     Component,
     add_band_params,
     add_patch_params,
+    drop_unless_given,
     drop_unused_params,
     in_patch,
     is_patch_name,
@@ -59,14 +60,15 @@ class Foregrounds(Component, Theory):
     moments_lmax: int
     jeffreys: bool
     curvature: bool
-    dusty_template: bool
+    dusty_template: bool = False
     decorrelation: bool | str
     shifts: list[str]
-    patches: list[str]
+    patches: Sequence[str] = ()
 
     @classmethod
     def get_modified_defaults(cls, defaults: Any, input_options: Any = None) -> Any:
         options, params = input_options or {}, defaults["params"]
+        drop_unless_given(defaults, options, "patches", "dusty_template")
         if options.get("jeffreys"):
             for name in (f"B_{component}" for component in COMPONENTS):
                 params[name] = {"derived": True, "latex": params[name]["latex"]}

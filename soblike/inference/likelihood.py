@@ -14,6 +14,7 @@ from soblike.inference.component import (
     Component,
     add_band_params,
     add_patch_params,
+    drop_unless_given,
     drop_unused_params,
     in_patch,
     is_number,
@@ -57,18 +58,19 @@ class BBLikelihood(Component, Likelihood):
     lmax: float
     gains: list[str]
     template_amplitude: bool
-    patch: str | None
+    patch: str | None = None
     blinding_file: str | None
     cov_file: str | None
     noise_file: str | None
     fiducial_file: str | None
     template_file: str | None
-    map_unit: str | None
-    bandpowers: str | None
+    map_unit: str | None = None
+    bandpowers: str | None = None
 
     @classmethod
     def get_modified_defaults(cls, defaults: Any, input_options: Any = None) -> Any:
         options = input_options or {}
+        drop_unless_given(defaults, options, "map_unit", "bandpowers", "patch")
         add_band_params(defaults, options.get("gains") or [], "gain", "g", centre=1.0)
         drop_unused_params(defaults, options, {"template_amplitude": ("A_template",)})
         if (patch := options.get("patch")) is not None:
