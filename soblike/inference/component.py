@@ -102,7 +102,7 @@ def drop_unused_params(
 ) -> dict[str, Any]:
     """``defaults`` without the parameters of each of the ``switches`` that is off."""
     for switch, names in switches.items():
-        if not options.get(switch, defaults[switch]):
+        if not options.get(switch, defaults.get(switch)):
             for name in names:
                 defaults["params"].pop(name, None)
     return defaults
