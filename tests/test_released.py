@@ -79,7 +79,7 @@ def test_a_chains_record_has_only_released_options():
     """Cobaya refuses to resume a chain whose record has other options than a new one would."""
     record = update_info(make_info())
     own = record["likelihood"] | record["theory"]
-    of_cobaya = {"speed", "stop_at_error", "type", "version"}
+    of_cobaya = {"speed", "stop_at_error", "type", "version", "params"}
     for name, options in COMPONENT_OPTIONS.items():
         assert set(own[f"soblike.{name}"]) - of_cobaya == set(options.split())
 

@@ -4,9 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from soblike.arrays import pair_indices, pair_lookup
+from soblike.arrays import pair_indices, pair_lookup, safe_ratio
 from soblike.io.dataset import Dataset
 from soblike.spectra.covariance import smooth_sample_covariance
+from soblike.stages.filters.response import Leaking
 from soblike.stages.sat.bandpowers import Fields
 
 
@@ -55,15 +56,45 @@ def leakage_covariance(fields: Fields, ee: np.ndarray, *, real_maps: bool) -> np
         if leaking.imitated and not real_maps:
             continue
         models = fields.leakage(ee, leaking)
-        mean, lookup = models.mean(axis=0), pair_lookup(models.shape[1])
-        autos, (first, second) = mean[lookup.diagonal()].clip(0), pair_indices(len(lookup))
-        padded = np.pad(
-            leaking.leakage.fluctuations.transpose(1, 2, 0, 3), [(1, 0), (1, 0), (0, 0), (0, 0)]
-        )
-        relative = fields.of_pairs(padded[np.ix_(leaking.places, leaking.places)]).swapaxes(0, 1)
-        sizes = np.sqrt(autos[first] * autos[second])
-        samples = np.array([fields.decoupling.bandpowers(each * sizes) for each in relative])
-        spread = np.array([fields.decoupling.bandpowers(each - mean).ravel() for each in models])
-        total = total + smooth_sample_covariance(samples) * (1 + 1 / len(samples))
-        total = total + spread.T @ spread / (len(spread) - 1)
+        mean, bandpowers = models.mean(axis=0), fields.decoupling.bandpowers
+        spread = np.array([bandpowers(each - mean).ravel() for each in models])
+        modes = _leakage_modes(fields, leaking, mean)
+        total = total + modes @ modes.T + spread.T @ spread / (len(spread) - 1)
     return total
+
+
+def _leakage_modes(fields: Fields, leaking: Leaking, mean: np.ndarray) -> np.ndarray:
+    """Independent 1σ changes of the bandpowers, as columns. ``mean`` is (n_pairs, n_all_bins).
+
+    The CMB and each foreground leak with fluctuations of their own, so the pairs covary by Wick's
+    theorem. Only the size of those, and their correlation between bins, are the simulations'.
+    """
+    of_filters = np.einsum("siia->isa", leaking.leakage.fluctuations)
+    n_sims, n_all = of_filters.shape[1:]
+    scatter = np.sqrt(np.sum(of_filters**2, axis=1) / max(n_sims - 1, 1))
+    standard = safe_ratio(of_filters, scatter[:, None]).reshape(-1, n_all, 1)
+    between_bins = _root(smooth_sample_covariance(standard))
+
+    lookup = pair_lookup(len(mean))
+    first, second = pair_indices(len(lookup))
+    places = fields.of_pairs(np.diag(leaking.places))[lookup.diagonal()]
+    relative = np.sqrt(np.pad(scatter, [(1, 0), (0, 0)])[places])
+    varying = mean * relative[first] * relative[second]
+    roots = np.array([_root(each) for each in varying.T[:, lookup]])
+    left, right = roots[:, first], roots[:, second]
+    wick = left[..., first] * right[..., second] + left[..., second] * right[..., first]
+    wick *= np.where(first == second, 0.5, 0.5**0.5)
+    # The error of the simulations' mean is the same share of every component.
+    changes = np.concatenate([wick, varying.T[..., None] / np.sqrt(n_sims)], axis=-1)
+
+    units = np.broadcast_to(np.eye(n_all)[:, None], (n_all, *mean.shape))
+    decoupling = np.array([fields.decoupling.bandpowers(unit) for unit in units])
+    modes = np.einsum("abp,apq,ak->bpqk", decoupling, changes, between_bins, optimize=True)
+    return modes.reshape(-1, changes.shape[-1] * n_all)
+
+
+def _root(covariance: np.ndarray) -> np.ndarray:
+    """A square root that changes smoothly with the matrix, whose negative part is dropped."""
+    sigma = np.sqrt(covariance.diagonal().clip(0))
+    values, vectors = np.linalg.eigh(safe_ratio(covariance, np.outer(sigma, sigma)))
+    return sigma[:, None] * (vectors * np.sqrt(values.clip(0))) @ vectors.T
