@@ -13,8 +13,10 @@ from soblike.builders.cost import estimate_cost
 from soblike.cli import main
 from soblike.config.run import load_config
 from soblike.model.cmb import planck_2018
+from soblike.model.foregrounds import FIDUCIAL_FOREGROUNDS, foreground_responses
 from soblike.model.statistics import Whitener
 from soblike.sphere.alm import unit_alm
+from soblike.stages.sat.model_errors import leakage_covariance
 
 from delivery import (
     HITS,
@@ -26,7 +28,7 @@ from delivery import (
     through,
     write_matrix,
 )
-from support import Run, small_run, write_config
+from support import Run, small_run, survey_of, write_config
 
 MASK, SWEEPS = source_mask(), sweep_filter()
 
@@ -218,6 +220,24 @@ def test_pairs_subtract_the_mean_leakage_within_its_errors(tmp_path, caplog):
     left = np.array([over_lensing(spectra(seed, e_pairs=pairs["e"])) for seed in range(8)])
     assert raw.mean() > 0.3
     assert abs(left.mean()) < 0.2 * raw.mean()
+
+
+def test_the_dusts_leakage_says_nothing_of_the_cmbs(tmp_path):
+    """So the leakage's variance, once the dust is taken out, does not depend on the dust."""
+    delivery = Delivery(tmp_path)
+    pairs = {"pairs": write_pairs(delivery, "b", 4), "e_pairs": write_pairs(delivery, "e", 4)}
+    bands = {"f093": delivery.band(93), "f225": delivery.band(225)}
+    sat = {"bands": bands, "cleaned_noise_uk_arcmin": 3, "filter": pairs}
+    survey = survey_of({"sat": sat, "spectra": {"lmax": 100}}, tmp_path)
+    model = survey.fields.sky_model(survey.theory.cmb, None)
+    low, high = foreground_responses(survey.fields.bands, FIDUCIAL_FOREGROUNDS)[0]
+    without_dust = np.array([high**2, -2 * low * high, low**2])
+    variances = []
+    for dust in (0, 100):
+        ee = model.ee_spectra(FIDUCIAL_FOREGROUNDS | {"A_dust": dust, "A_sync": 0})
+        covariance = leakage_covariance(survey.fields, ee, real_maps=True).reshape(7, 3, 7, 3)
+        variances.append(np.einsum("p,bpbq,q->b", without_dust, covariance, without_dust))
+    np.testing.assert_allclose(variances[1], variances[0], rtol=0.1)
 
 
 @pytest.mark.slow

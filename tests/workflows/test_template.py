@@ -79,16 +79,41 @@ def test_dataset_holds_the_template_model(simulated):
 @pytest.mark.slow
 def test_each_bands_maps_give_the_template_of_the_simulation(simulated, tmp_path, monkeypatch):
     shutil.copytree(simulated / "checkpoints", tmp_path / "out" / "checkpoints")
-    found = preprocess(tmp_path, own_maps(simulated))
-    assert in_sigmas(found, simulated) < 0.1
+    own = own_maps(simulated)
+    # The simulation's own noise, so that the weights and the filters are the same.
+    own["lat"]["measure"] = False
+    assert in_sigmas(preprocess(tmp_path, own), simulated) < 0.1
 
     # Changing a tracer's weights or the covariance reconstructs nothing again.
     monkeypatch.setattr(SimulatedLat, "observe", pytest.fail)
-    own = own_maps(simulated)
     own["tracers"]["weights"] = "fit"
     fitted = read_dataset(preprocess(tmp_path, own) / "dataset.fits").template_model
     expected = read_dataset(simulated / "dataset.fits").template_model
     np.testing.assert_allclose(fitted.cross[30:], expected.cross[30:], rtol=0.15)
+
+
+@pytest.mark.slow
+def test_model_holds_for_lat_maps_with_dust_and_masked_sources(simulated, tmp_path):
+    """The template's power beyond its model, against that of the same sky's clean maps."""
+
+    def excess(folder):
+        dataset = read_dataset(folder / "spectra.fits")
+        auto, model = dataset.bandpowers[:, -1], dataset.windows[-1] @ dataset.template_model.auto
+        return auto.sum() / model.sum()
+
+    flawed = settings(write_maps=1, sky={"foregrounds": {"A_dust": 3000}})
+    flawed["lat"]["foregrounds"] = {"galaxy": True, "sources": 100, "hole_arcmin": 5}
+    made = preprocess(tmp_path, flawed, "--until", "spectra", output="made")
+    found = {}
+    for measure in (True, False):
+        own = own_maps(made)
+        mask = made / "maps" / "0000" / "lat_source_mask.fits"
+        own["lat"] |= {"source_mask": mask, "measure": measure}
+        found[measure] = excess(preprocess(tmp_path, own, "--until", "spectra")) / excess(simulated)
+    print("power over the model's, measured and stated:", found)
+    assert found[False] > 1.5
+    # These bins have 350 modes, so the two templates' powers differ by 5% rms.
+    assert found[True] == pytest.approx(1, abs=0.15)
 
 
 @pytest.mark.slow

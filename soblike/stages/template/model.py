@@ -27,8 +27,8 @@ from soblike.stages.template.templates import TemplateMaker
 
 log = logging.getLogger(__name__)
 
-# The sets of tracers are compared on this many simulations at most.
-_BREAKDOWN_SIMULATIONS = 3
+# The sets of tracers are compared on 8 simulations at most, or on 3 if κ reaches this multipole.
+_MANY_MODES_LMAX = 1000
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,12 +53,13 @@ def measure_templates(
     others = [group for group in reconstructor.lensing.groups if group != ALL_TRACERS]
     layout = SplitLayout((np.ones(1), np.ones(reconstructor.lensing.lat.n_splits)), ("sky", "LAT"))
     decoupling = _beam_free(estimator)
+    compared = training.indices[: 3 if reconstructor.lensing.design.lmax >= _MANY_MODES_LMAX else 8]
     made = maker.complete(training.source, training.indices)
 
     def measure(index: int) -> Arrays:
         simulation = made.load(index)
         templates = [simulation["template"]]
-        if others and index <= _BREAKDOWN_SIMULATIONS:
+        if others and index in compared:
             stored = training.reconstructions.load(index)
             templates += list(maker.of_groups(training.source, index, stored, others))
         skies = [simulation["lensed"], *as_b_modes(np.concatenate(templates))]
@@ -75,7 +76,7 @@ def measure_templates(
     store.complete(measure, training.indices, light=reconstructor.light)
     measured = {ALL_TRACERS: TemplateBandpowers(*store.mean("group0", training.indices))}
     for k, group in enumerate(others, 1):
-        mean = store.mean(f"group{k}", training.indices[:_BREAKDOWN_SIMULATIONS])
+        mean = store.mean(f"group{k}", compared)
         measured[group] = TemplateBandpowers(*mean)
     residuals = (f"{group} {found.residual.mean():.3f}" for group, found in measured.items())
     log.info("Residual lensing, by tracers: %s.", ", ".join(residuals))
