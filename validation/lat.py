@@ -109,7 +109,9 @@ def simulate(settings: dict[str, Any], folder: Path) -> Path:
     return folder / "maps" / "0000"
 
 
-def analyse(maps: Path, suffix: str, seed: int, output: Path, **lat: Any) -> dict[str, float]:
+def analyse(
+    maps: Path, suffix: str, seed: int, output: Path, weights: str, **lat: Any
+) -> dict[str, float]:
     settings = merged(COMMON, {"seed": seed + 1000, "lat": lat})
     settings["sat"] = {
         "hits": maps.parent / "hits.fits",
@@ -123,7 +125,7 @@ def analyse(maps: Path, suffix: str, seed: int, output: Path, **lat: Any) -> dic
     settings["tracers"] = settings["tracers"] | {
         "maps": {name: maps / f"{name}.fits" for name in TRACERS},
         "spectra": maps / "tracers.txt",
-        "weights": "fit",
+        "weights": weights,
     }
     dataset = soblike.preprocess(settings, output)
     info, template = yaml.safe_load((output / "cobaya.yaml").read_text()), dataset.template_model
@@ -162,8 +164,10 @@ def run_seed(cases: list[str], seed: int, out: Path, pysm: Path | None) -> None:
                 add_flaw(flaw, maps, seed)
             if flaw == "sources" and not stated:
                 lat["source_mask"] = maps / "mask.fits"
+            # The tracers' spectra are known, unless they may hold dust.
+            weights = "fit" if flaw in REAL_SKY else "simulations"
             try:
-                found = analyse(maps, flaw if is_added else "split0", seed, output, **lat)
+                found = analyse(maps, flaw if is_added else "split0", seed, output, weights, **lat)
             except soblike.InputError as error:
                 found = {"refused": str(error)}
             write_json(result, found)
