@@ -23,6 +23,7 @@ lint: dev
 benchmark: dev
 	$(BIN)/python benchmarks/likelihood.py $(wildcard ../shared/reference/so)
 	$(BIN)/python benchmarks/template.py preprocessing/paper.yaml
+	$(BIN)/python benchmarks/estimators.py
 	$(if $(wildcard ../shared/challenge),$(BIN)/python benchmarks/real_data.py ../shared/challenge)
 	$(if $(wildcard ../shared/data),$(BIN)/python benchmarks/joint_fits.py ../shared/data output/joint)
 	$(BIN)/python benchmarks/spectra.py

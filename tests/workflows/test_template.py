@@ -124,6 +124,7 @@ def test_ready_kappa(form, simulated, tmp_path):
         alm = hp.map2alm(hp.read_map(path), lmax=384)
         hp.write_alm(path := tmp_path / "alm.fits", alm)
     own = own_maps(simulated, tracers={"kappa": path, "weights": "theory"})
+    own["lat"]["measure"] = False
     found = read_dataset(preprocess(tmp_path, own) / "dataset.fits")
     expected = read_dataset(simulated / "dataset.fits")
     # The true κ makes a better template, which the bands see as its model says.
