@@ -21,7 +21,7 @@ from soblike.sphere.grid import Grid, as_real_pair
 T, E, B = range(3)
 _GRADIENT_OF = (T, E, E)
 # E is used up to where this share of its information on lensing is left. B goes on beyond.
-_NEGLIGIBLE = 5e-4
+_NEGLIGIBLE = 1e-4
 
 
 def field_matrix(spectra: np.ndarray) -> np.ndarray:
@@ -60,7 +60,10 @@ class JointEstimator:
     @cached_property
     def wiener(self) -> np.ndarray:
         """C·(C + N)⁻¹, shape (n_ell, 3, 3)."""
-        return field_matrix(self.filters.lensed) @ self.inverse_variance
+        wiener = field_matrix(self.filters.lensed) @ self.inverse_variance
+        # What E tells of T beyond temperature's range adds nothing but a larger transform.
+        wiener[self.filters.temperature_lmax + 1 :, T] = 0
+        return wiener
 
     @cached_property
     def degree(self) -> int:

@@ -33,13 +33,14 @@ def remap(unlensed: np.ndarray, kappa: np.ndarray, grid: Grid) -> np.ndarray:
     angles = ducc0.misc.get_deflected_angles(
         theta=grid.theta, deflect=deflection, calc_rotation=True, **grid.ring_arguments()
     )
-    del deflection
+    del deflection, gradient
     options = {"lmax": alm_lmax(unlensed), "loc": angles[:, :2], "epsilon": _INTERPOLATION_ERROR}
     lensed, stokes = np.empty((3, grid.size), np.float32), np.empty(grid.size, np.complex64)
-    ducc0.sht.synthesis_general(alm=unlensed[:1], map=lensed[:1], spin=0, nthreads=0, **options)
+    # Polarization needs the most memory, so it goes before temperature has taken any.
     ducc0.sht.synthesis_general(
         alm=unlensed[1:], map=as_real_pair(stokes), spin=2, nthreads=0, **options
     )
+    ducc0.sht.synthesis_general(alm=unlensed[:1], map=lensed[:1], spin=0, nthreads=0, **options)
     # Polarization is carried along the geodesic, which turns it against the local axes.
     ducc0.misc.lensing_rotate(stokes, angles[:, 2].astype(np.float32), 2, nthreads=0)
     lensed[1:] = as_real_pair(stokes)
