@@ -27,7 +27,8 @@ _MASK_FLOOR = 1e-4
 class LatSurvey:
     """``depth`` and ``mask`` are on `MASK_GRID`. Maps are written at ``nside``.
 
-    The ``holes`` are filled before the maps are masked.
+    The ``holes`` are filled before the maps are masked. If its noise and coadd were measured, that
+    was under ``window``, on `MASK_GRID`.
     """
 
     observations: tuple[Observation, ...]
@@ -36,6 +37,7 @@ class LatSurvey:
     nside: int
     coadd: Coadd
     holes: Holes
+    window: SkyMap | None = None
 
     @property
     def lmax(self) -> int:

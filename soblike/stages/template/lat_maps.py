@@ -117,7 +117,7 @@ def measure_lat(
     )
     stated = noise_under(window, lat.observations)
     bands = tuple(map(_with_noise, lat.observations, spectra.band_noise, stated))
-    return replace(lat, observations=bands, coadd=spectra.coadd), spectra
+    return replace(lat, observations=bands, coadd=spectra.coadd, window=window), spectra
 
 
 def report_lat(
