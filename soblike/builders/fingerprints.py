@@ -98,7 +98,9 @@ def lat_measurement_inputs(config: Config) -> Inputs:
 def lat_files_inputs(config: Config) -> Inputs:
     """For the reconstruction of the user's LAT maps."""
     own = _stated(config.lat), config.tracers
-    return *_reconstruction_inputs(config), *own, *_lat_foreground_inputs(config)
+    # Simulated sources, and so their holes, follow the seed.
+    seed = (config.seed,) if config.lat.foregrounds.sources else ()
+    return *_reconstruction_inputs(config), *own, *seed, *_lat_foreground_inputs(config)
 
 
 def lat_simulation_inputs(config: Config) -> Inputs:
@@ -173,7 +175,10 @@ def _lat_foreground_inputs(config: Config) -> Inputs:
 def _sat_weights_inputs(config: Config) -> Inputs:
     """The SAT maps are left out, so that new ones need no new LAT simulations."""
     sat = config.sat
-    bands = [(own.hits, own.noise_uk_arcmin, own.frequency) for own in sat.bands.values()]
+    bands = [
+        (own.hits, own.assume, own.noise_uk_arcmin, own.frequency, own.bandpass)
+        for own in sat.bands.values()
+    ]
     shape = sat.hits, sat.weights, sat.apodization_deg, sat.galactic_mask, sat.assume
     return *shape, sat.cleaned_noise_uk_arcmin, bands, config.spectra.band_limit
 

@@ -115,6 +115,19 @@ def test_noise_need_not_be_stated_and_holes_may_be_empty(tmp_path, warned):
     assert not warned()
 
 
+def test_the_order_of_the_bands_does_not_matter(tmp_path):
+    """Filling adds far more to a wide beam's small scales than it does to a narrow one's."""
+    holes = np.random.default_rng(0).uniform(size=hp.nside2npix(NSIDE)) < 0.02
+    hp.write_map(mask := tmp_path / "mask.fits", 1.0 - holes, coord="C")
+    bands = write_bands(tmp_path, 1, holes=holes)
+    bands["a"]["fwhm_arcmin"] = 20
+    first, second = (
+        measured(own, tmp_path, source_mask=mask) for own in (bands, dict(reversed(bands.items())))
+    )
+    totals = [(lat.mean_noise + lat.coadd.foregrounds[:3])[:, USED] for lat in (first, second)]
+    np.testing.assert_allclose(*totals, rtol=0.01)
+
+
 def test_maps_with_too_little_cmb_are_warned_of(tmp_path, warned, caplog):
     caplog.set_level(logging.WARNING)
     measured(write_bands(tmp_path, 1, dust=0, gain=0.9), tmp_path)

@@ -1,3 +1,3 @@
-# Point data_file at your own dataset to run every input in this folder on it.
+# Point data_file at your own dataset to run every input for SO on it.
 soblike.BBLikelihood:
   data_file: example

@@ -1,7 +1,7 @@
 """A user's LAT maps: reading them, and measuring their noise and foregrounds."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -14,7 +14,13 @@ from soblike.lensing.lat_survey import MASK_GRID, LatSurvey, noise_under, smooth
 from soblike.lensing.measured import MapSpectra, candidate_seds
 from soblike.model.cmb import BB, EE, TE, TT
 from soblike.runtime.checkpoints import Arrays, Checkpoints
-from soblike.sphere.alm import change_frame, cross_spectrum, gaussian_alm, spectrum_matrix
+from soblike.sphere.alm import (
+    change_frame,
+    correlated_teb,
+    filtered,
+    spectrum_matrix,
+    unit_alm,
+)
 from soblike.sphere.grid import Grid, SkyMap
 from soblike.sphere.inpainting import Inpainter
 from soblike.sphere.wide_bins import WideBins
@@ -54,18 +60,16 @@ class LatReader:
         maps *= window
         return change_frame(grid.teb_analysis(maps, self.lat.lmax), grid.frame, "equatorial")
 
-    def filled_power(self, whole: Grid, spectra: np.ndarray, bins: WideBins) -> np.ndarray:
-        """The power of Gaussian T, E and B with ``spectra`` once filled, over that before."""
+    def without_and_with_filling(self, whole: Grid, skies: Iterable[np.ndarray]) -> np.ndarray:
+        """TT, EE, BB, TE between some skies, each T, E and B; shape (2, 4, n, n, n_ell)."""
         grid, _, window, inpainter = self._on(whole)
-        maps = grid.tqu_synthesis(gaussian_alm(np.random.default_rng(0), spectra))
-
-        def power() -> np.ndarray:
-            teb = grid.teb_analysis(maps * window, self.lat.lmax)
-            return bins.mean(safe_ratio([cross_spectrum(own, own) for own in teb], spectra))
-
-        before = power()
-        inpainter.fill(maps)
-        return bins.interpolated(power() / before)
+        plain, filled = [], []
+        for sky in skies:
+            maps = grid.tqu_synthesis(sky)
+            plain.append(grid.teb_analysis(maps * window, self.lat.lmax))
+            inpainter.fill(maps)
+            filled.append(grid.teb_analysis(maps * window, self.lat.lmax))
+        return np.array([_between_bands(np.array(alms)) for alms in (plain, filled)])
 
     def _on(self, whole: Grid) -> tuple[Grid, slice, np.ndarray, Inpainter]:
         """The rings that the window crosses and their pixels, and what each map needs there."""
@@ -99,11 +103,9 @@ def measure_lat(
         if lat.holes:
             # Simulations get the same holes, so they start with the power that was there before.
             bins, grid = WideBins.of(lat.lmax, sky_fraction, _MODES_FOR_HOLES), files[0][0].grid
-            seen = cmb[:3, None, None] * responses[:, None] * responses
-            of_cmb = reader.filled_power(grid, seen[:, 0, 0], bins)[:, None, None]
-            of_noise = reader.filled_power(grid, np.ones((3, lat.lmax + 1)), bins)[:, None, None]
-            total[:3] = seen + (total[:3] - seen * of_cmb) / of_noise
-            noise[:3] /= of_noise
+            of_cmb, kept = _effects_of_filling(reader, grid, cmb, responses, bins)
+            seen = cmb[:, None, None] * responses[:, None] * responses
+            total, noise = seen + (total - of_cmb / mean_square - seen) / kept, noise / kept
         total[[TT, TE]] *= reader.temperature
         return {"total": total, "noise": noise}
 
@@ -144,7 +146,7 @@ def report_lat(
     left = np.average(safe_ratio(found.coadd.foregrounds[BB], found.mean_noise[BB]), weights=modes)
     log.info("Under the SAT weights, the coadd's foregrounds add %.0f%% to its noise.", 100 * left)
     for name, place in (("TT", TT), ("EE", EE)):
-        ratio, error = spectra.over_model(place, lmin, min(stated.lmax, 2000))
+        ratio, error = spectra.over_model(place, lmin, min(stated.lmax, max(2000, 2 * lmin)))
         if ratio and abs(ratio - 1) > max(_MISFIT, 5 * error):
             log.warning(
                 "The LAT's maps have %.2f times the %s of the CMB, their noise and their "
@@ -164,6 +166,21 @@ def _masked_spectra(reader: LatReader, files: Sequence[Sequence[StokesFile]]) ->
         return np.array([within_splits, 0 * within_splits])
     total = _between_bands(sums) / n_splits**2
     return np.array([total, (within_splits / n_splits - total) / (n_splits - 1)])
+
+
+def _effects_of_filling(
+    reader: LatReader, grid: Grid, cmb: np.ndarray, responses: np.ndarray, bins: WideBins
+) -> tuple[np.ndarray, np.ndarray]:
+    """What it adds to the CMB's spectra between the bands, and the share of noise that it keeps."""
+    rng = np.random.default_rng(0)
+    sky = correlated_teb(rng, cmb)
+    before, after = reader.without_and_with_filling(grid, (filtered(sky, b) for b in responses))
+    added = bins.interpolated(bins.mean(after - before).reshape(-1, len(bins.ells)))
+    white = unit_alm(rng, reader.lat.lmax, count=3)
+    plain, filled = bins.mean(reader.without_and_with_filling(grid, [white])[:, :3, 0, 0])
+    kept = bins.interpolated(filled / plain)
+    both = np.sqrt(kept[FIRST_FIELDS] * kept[SECOND_FIELDS])
+    return added.reshape(before.shape), both[:, None, None]
 
 
 def _between_bands(alms: np.ndarray) -> np.ndarray:
