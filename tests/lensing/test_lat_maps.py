@@ -8,9 +8,13 @@ import pytest
 
 from soblike.errors import InputError
 from soblike.lensing.coadd import Coadd
+from soblike.lensing.lat_survey import MASK_GRID
 from soblike.model.cmb import BB, EE, TT, planck_2018
+from soblike.sphere.alm import unit_alm
 from soblike.sphere.grid import Grid
 from soblike.sphere.inpainting import Inpainter
+from soblike.stages.template.tracer_windows import quiet_sky, spectra_under
+from soblike.survey.footprint import sat_hits
 
 from support import small_run, survey_of
 
@@ -132,3 +136,20 @@ def test_maps_with_too_little_cmb_are_warned_of(tmp_path, warned, caplog):
     caplog.set_level(logging.WARNING)
     measured(write_bands(tmp_path, 1, dust=0, gain=0.9), tmp_path)
     assert "Check their gains, beams" in warned()
+
+
+def test_tracer_spectra_are_not_spoilt_by_bright_sky():
+    settings = small_run(lat={"lmax": 300, "lmin": 101}, template={}, tracers={"use": ["EE"]})
+    lat, grid = survey_of(settings).theory.lensing.lat, Grid.gauss_legendre(900)
+    signal, first, second = map(grid.synthesis, unit_alm(np.random.default_rng(0), 300, count=3))
+    latitude = np.pi / 2 - grid.angles("galactic")[0]
+    brightness = 1 + 300 * np.exp(-((latitude / 0.2) ** 2))
+    maps = (signal + brightness * first, signal + second)
+    tracers = [grid.analysis(own * lat.mask_on(grid) ** 2, 300)[0] for own in maps]
+
+    def error(window):
+        return np.sqrt(np.mean((spectra_under(window, lat, tracers)[50:280, 0, 1] - 1) ** 2))
+
+    # Even sky of this area would give 0.17.
+    assert error(quiet_sky(lat, sat_hits(MASK_GRID), tracers)) < 0.25
+    assert error(np.ones(MASK_GRID.size)) > 0.4

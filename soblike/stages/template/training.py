@@ -6,16 +6,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from soblike.arrays import safe_ratio
-from soblike.lensing.lat_survey import KAPPA_MASK_POWER, MASK_GRID, MASK_LMAX, LatSurvey, smooth_on
+from soblike.lensing.lat_survey import KAPPA_MASK_POWER, LatSurvey
 from soblike.lensing.mean_field import MeanField
 from soblike.lensing.multitracer import TracerSpectra
 from soblike.lensing.prediction import TemplateDesign
 from soblike.runtime.checkpoints import Arrays, Checkpoints, Inputs
 from soblike.sky.random import DATA
-from soblike.sphere.alm import alm_lmax, spectrum_matrix
-from soblike.sphere.grid import Grid, SkyMap
+from soblike.sphere.alm import spectrum_matrix
 from soblike.stages.template.reconstruction import Reconstructor
 from soblike.stages.template.sources import LatSource, SimulatedLat
+from soblike.stages.template.tracer_windows import quiet_sky, spectra_under
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,10 +81,13 @@ def fitted_tracer_spectra(
 
     def measure() -> Arrays:
         fields, powers = _tracers(reconstructor, training, data, DATA)
-        spectra = _spectra(lat, fields, powers)["spectra"]
-        if lat.window is not None and len(fields) > 1:
-            # A tracer's foregrounds count as they are where the template is used.
-            spectra[:, 1:, 1:] = _spectra_under(lat.window, lat, fields[1:])
+        if lat.window is None:
+            return _spectra(lat, fields, powers)
+        # Cross-spectra with κ need all the clean sky. A tracer's own foregrounds count as they are
+        # where the template is used.
+        spectra = spectra_under(quiet_sky(lat, lat.window.values, fields), lat, fields)
+        if len(fields) > 1:
+            spectra[:, 1:, 1:] = spectra_under(lat.window.values, lat, fields[1:])
         return {"spectra": spectra}
 
     found = store.once(measure)
@@ -116,16 +119,6 @@ def _spectra(lat: LatSurvey, fields: Sequence[np.ndarray], powers: Sequence[int]
     """C_L of all pairs, shape (n_L, n, n), each corrected for its mask."""
     masked = spectrum_matrix(np.array(fields)).transpose(2, 0, 1)
     return {"spectra": safe_ratio(masked, lat.mask_mean(np.add.outer(powers, powers)))}
-
-
-def _spectra_under(window: SkyMap, lat: LatSurvey, tracers: Sequence[np.ndarray]) -> np.ndarray:
-    """As `_spectra`, for a user's masked tracers within a smooth ``window``."""
-    lmax = alm_lmax(tracers[0])
-    grid = lat.rings_of(Grid.gauss_legendre(2 * lmax + MASK_LMAX))
-    weights = smooth_on(MASK_GRID.analysis(window.values, MASK_LMAX)[0], grid)
-    within = np.array([grid.analysis(grid.synthesis(alm) * weights, lmax)[0] for alm in tracers])
-    whole_window = window.values * lat.mask.native.values**KAPPA_MASK_POWER
-    return spectrum_matrix(within).transpose(2, 0, 1) / np.mean(whole_window**2)
 
 
 def _adjusted(design: TemplateDesign, with_kappa: np.ndarray, between: np.ndarray) -> TracerSpectra:
