@@ -195,4 +195,6 @@ def test_python_functions_run_with_mpi4py_but_no_mpi_library(tmp_path):
         done = subprocess.run([sys.executable, "-c", code], env=environment, cwd=tmp_path)
         assert done.returncode == status
     job = write_config(tmp_path, **make_info(), sampler={"evaluate": None})
-    subprocess.run(command("cobaya-run", "--no-mpi", job), env=environment, check=True)
+    subprocess.run(
+        command("cobaya-run", "--no-mpi", job), env=environment, cwd=tmp_path, check=True
+    )

@@ -143,7 +143,7 @@ def test_tracer_spectra_are_not_spoilt_by_bright_sky():
     lat, grid = survey_of(settings).theory.lensing.lat, Grid.gauss_legendre(900)
     signal, first, second = map(grid.synthesis, unit_alm(np.random.default_rng(0), 300, count=3))
     latitude = np.pi / 2 - grid.angles("galactic")[0]
-    brightness = 1 + 300 * np.exp(-((latitude / 0.2) ** 2))
+    brightness = 1 + 1000 * np.exp(-((latitude / 0.2) ** 2))
     maps = (signal + brightness * first, signal + second)
     tracers = [grid.analysis(own * lat.mask_on(grid) ** 2, 300)[0] for own in maps]
 

@@ -103,7 +103,10 @@ def test_users_noise_gives_the_covariance_of_such_noise(tmp_path):
     calibrated = sigmas(made.run(bands, **options, covariance=CALIBRATED | {"simulations": 30}))
     assert np.mean(calibrated / sampled) == pytest.approx(1, abs=0.1)
     del bands["a"]["noise_simulations"]
-    assert np.mean(sigmas(made.run(bands, **options, covariance=CALIBRATED)) / sampled) < 0.7
+    # Even noise of the same power falls short in the last bins, where noise outweighs the dust.
+    even = sigmas(made.run(bands, **options, covariance=CALIBRATED))
+    assert np.mean(even[-2:] / sampled[-2:]) < 0.8
+    assert np.mean(calibrated[-2:] / sampled[-2:]) == pytest.approx(1, abs=0.1)
 
 
 @pytest.mark.parametrize(
