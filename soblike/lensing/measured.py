@@ -95,9 +95,8 @@ class MapSpectra:
     def over_model(self, field: int, lmin: int, lmax: int) -> tuple[float, float]:
         """The coadd's power over that of the CMB, noise and foregrounds, and its error."""
         found = coadded_spectra(self.coadd.weights, self.total)[field]
-        model = (self.cmb + self.coadd.foregrounds)[field] + self.coadd.noise(self.band_noise)[
-            field
-        ]
+        noise = self.coadd.noise(self.band_noise)
+        model = self.cmb[field] + self.coadd.foregrounds[field] + noise[field]
         ell = np.arange(lmin, lmax + 1)
         modes = (2 * ell + 1) * self.sky_fraction
         return np.average(found[ell] / model[ell], weights=modes), (2 / modes.sum()) ** 0.5

@@ -66,9 +66,8 @@ class TemplateDesign:
     def wiener_filter(self) -> np.ndarray:
         """C/(C + N) of E, zero outside the multipoles that are used."""
         ee, noise = self.cmb.lensed[EE, : self.lmax + 1], self.noise[EE] + self.foregrounds[EE]
-        return safe_ratio(ee, ee + noise[: self.lmax + 1]) * (
-            np.arange(self.lmax + 1) >= self.e_lmin
-        )
+        used = np.arange(self.lmax + 1) >= self.e_lmin
+        return safe_ratio(ee, ee + noise[: self.lmax + 1]) * used
 
     @cached_property
     def estimator_weights(self) -> np.ndarray:

@@ -1,6 +1,6 @@
 """The quadratic estimators of κ, as products of maps."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -47,21 +47,13 @@ class SeparateEstimators(EstimatorNoise):
         return 2 * self.filters.lmax + self.lmax
 
     def estimates(self, fields: np.ndarray, grid: Grid) -> np.ndarray:
-        return unnormalised_estimates(fields, self.filters, self.estimators, grid, self.lmax)
-
-
-def unnormalised_estimates(
-    fields: np.ndarray, filters: Filters, estimators: Sequence[str], grid: Grid, lmax: int
-) -> np.ndarray:
-    """κ/A_L of each estimator, shape (n_estimators, n_alm), from T, E, B of shape (3, n_alm).
-
-    ``grid`` must integrate products of two fields and a harmonic of ``lmax``.
-    """
-    estimates = {
-        name: grid.analysis(as_real_pair(deflection), lmax, 1)[0]
-        for name, deflection in _deflections(fields, filters, set(estimators), grid)
-    }
-    return filtered(np.array([estimates[name] for name in estimators]), potential_gradient(lmax))
+        """κ/A_L, shape (n_estimators, n_alm), from T, E, B of shape (3, n_alm)."""
+        found = {
+            name: grid.analysis(as_real_pair(deflection), self.lmax, 1)[0]
+            for name, deflection in _deflections(fields, self.filters, set(self.estimators), grid)
+        }
+        in_order = np.array([found[name] for name in self.estimators])
+        return filtered(in_order, potential_gradient(self.lmax))
 
 
 def _deflections(

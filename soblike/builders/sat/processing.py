@@ -48,11 +48,8 @@ class Gaps:
 
 def find_gaps(config: Config, in_coverage: Holes, footprint: SkyMap) -> Gaps:
     """From the source mask, the holes of the hit maps and masks, and the maps themselves."""
-    sat, given, missing = (
-        config.sat,
-        read_source_mask(config.sat.source_mask, config.sat.assume.conventions, footprint),
-        {},
-    )
+    sat, missing = config.sat, {}
+    given = read_source_mask(sat.source_mask, sat.assume.conventions, footprint)
     found = in_coverage.touching(footprint)
     for name, band in sat.bands.items():
         missing[name] = _unobserved(band_files(config, name, band.splits))
